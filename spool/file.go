@@ -11,6 +11,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"tallygate/platform/folder"
 	"tallygate/spool/internal/boltfile"
 )
 
@@ -22,14 +23,14 @@ var ErrInUse = errors.New("in use by another process")
 
 // lockFolder locks the folder rather than the file, so that creating and replacing the file are covered.
 func lockFolder(dir string) (*os.File, error) {
-	folder, err := os.Open(dir)
+	lock, err := os.Open(dir)
 	if err != nil {
 		return nil, fmt.Errorf("opening the state folder: %w", err)
 	}
 	for deadline := time.Now().Add(lockPatience); ; time.Sleep(10 * time.Millisecond) {
-		err := syscall.Flock(int(folder.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+		err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
 		if err == nil {
-			return folder, nil
+			return lock, nil
 		}
 		if errors.Is(err, syscall.EWOULDBLOCK) {
 			if time.Now().Before(deadline) {
@@ -37,7 +38,7 @@ func lockFolder(dir string) (*os.File, error) {
 			}
 			err = fmt.Errorf("%w: stop the running agent first", ErrInUse)
 		}
-		return nil, errors.Join(fmt.Errorf("state folder %s: %w", dir, err), folder.Close())
+		return nil, errors.Join(fmt.Errorf("state folder %s: %w", dir, err), lock.Close())
 	}
 }
 
@@ -82,7 +83,7 @@ func create(path string, fill func(*bolt.DB) error) error {
 		return err
 	}
 	// The state folder may be as new as the file.
-	return errors.Join(db.Close(), syncFolder(filepath.Dir(path)), syncParent(filepath.Dir(path)))
+	return errors.Join(db.Close(), folder.Sync(filepath.Dir(path)), syncParent(filepath.Dir(path)))
 }
 
 func initialise(tx *bolt.Tx) error {
@@ -130,16 +131,8 @@ func openRegular(path string) (*os.File, error) {
 	return os.Open(path)
 }
 
-func syncFolder(dir string) error {
-	folder, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(folder.Sync(), folder.Close())
-}
-
 func syncParent(dir string) error {
-	if err := syncFolder(filepath.Join(dir, "..")); errors.Is(err, syscall.EIO) {
+	if err := folder.Sync(filepath.Join(dir, "..")); errors.Is(err, syscall.EIO) {
 		return err
 	}
 	return nil // a parent that we may not read is one in which we did not make the folder

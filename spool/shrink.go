@@ -7,6 +7,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"tallygate/platform/folder"
 	"tallygate/spool/internal/boltfile"
 )
 
@@ -43,7 +44,7 @@ func (w *writer) shrink() error {
 	s.db = compact
 	s.dbMu.Unlock()
 	_ = old.Close() // it has no name any more, and nothing unwritten
-	if err := syncFolder(filepath.Dir(s.path)); err != nil {
+	if err := folder.Sync(filepath.Dir(s.path)); err != nil {
 		return describe(s.path, fmt.Errorf("storing the name of the compacted file: %w", err))
 	}
 	return nil

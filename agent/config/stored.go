@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"tallygate/platform/folder"
 )
 
 const (
@@ -91,7 +93,7 @@ func WriteState[T any](path string, content T) error {
 	if err := os.Rename(draft.Name(), path); err != nil {
 		return err
 	}
-	return syncFolderOf(path)
+	return folder.Sync(filepath.Dir(path))
 }
 
 // RemoveState removes a file for good, if it is there.
@@ -101,13 +103,5 @@ func RemoveState(path string) error {
 	} else if err != nil {
 		return err
 	}
-	return syncFolderOf(path)
-}
-
-func syncFolderOf(path string) error {
-	folder, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	return errors.Join(folder.Sync(), folder.Close())
+	return folder.Sync(filepath.Dir(path))
 }

@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"sync"
 	"syscall"
+
+	"tallygate/platform/folder"
 )
 
 var errLocked = errors.New("another collector is writing to it")
@@ -114,12 +116,7 @@ func (o *output) syncFolder() error {
 	if err != nil {
 		return err
 	}
-	folder, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	defer folder.Close()
-	return o.sync(folder)
+	return folder.SyncWith(filepath.Dir(path), o.sync)
 }
 
 // checkpoint may fail without harm to the records: the next start reads on from an older one.
