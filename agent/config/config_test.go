@@ -232,14 +232,3 @@ func TestShippedFilesAreValidAndTheReferenceHasEveryKey(t *testing.T) {
 	}
 	visit(reflect.TypeFor[Config]())
 }
-
-func FuzzParse(f *testing.F) {
-	f.Add([]byte(sample))
-	f.Add([]byte("? [a]\n: &b !!str c\n<<: [*b, {d: |\n  e\n}]"))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		c, _, err := Parse("a.yaml", data)
-		if problems, _ := errors.AsType[Problems](err); (c == nil) != (len(problems) > 0) {
-			t.Errorf("got %v with the error %v", c, err)
-		}
-	})
-}

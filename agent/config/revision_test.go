@@ -22,7 +22,7 @@ hooks: {kea: {lease_files: [leases]}}
 `
 
 // localFile writes a configuration, and the files that granting names.
-func localFile(t *testing.T, dir, text string) *Revision {
+func localFile(t testing.TB, dir, text string) *Revision {
 	t.Helper()
 	for name, content := range map[string]string{"a.yaml": text, "a.secret": "hunter2", "b.secret": "hunter2"} {
 		rig.Check(t, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
