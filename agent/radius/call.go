@@ -1,9 +1,10 @@
 package radius
 
 import (
-	"container/heap"
 	"container/list"
 	"time"
+
+	"tallygate/agent/agenda"
 )
 
 // The limits of RFC 5080 section 2.2.1 that are not configurable.
@@ -26,9 +27,12 @@ type call struct {
 	transmissions int
 	wait          time.Duration
 
-	due   time.Time
-	index int // in the timers
+	due time.Time
+	agenda.Place
 }
+
+// DueBefore implements agenda.Item.
+func (c *call) DueBefore(other *call) bool { return c.due.Before(other.due) }
 
 // backOff returns the next wait for an answer. The jitter is between -0.1 and 0.1.
 func backOff(previous, initial time.Duration, jitter float64) time.Duration {
@@ -42,33 +46,10 @@ func backOff(previous, initial time.Duration, jitter float64) time.Duration {
 	return time.Duration(float64(limit) * (1 + jitter))
 }
 
-// timers is a heap of all calls, the one due first on top.
-type timers []*call
-
-func (t timers) Len() int           { return len(t) }
-func (t timers) Less(i, j int) bool { return t[i].due.Before(t[j].due) }
-
-func (t timers) Swap(i, j int) {
-	t[i], t[j] = t[j], t[i]
-	t[i].index, t[j].index = i, j
-}
-
-func (t *timers) Push(item any) {
-	c := item.(*call)
-	c.index, *t = len(*t), append(*t, c)
-}
-
-func (t *timers) Pop() any {
-	last := len(*t) - 1
-	c := (*t)[last]
-	(*t)[last], *t = nil, (*t)[:last]
-	return c
-}
-
-// set makes a call due at a time, or at its deadline if that is sooner.
-func (t *timers) set(c *call, due time.Time) {
+// setTimer makes a call due at a time, or at its deadline if that is sooner.
+func (m *machine) setTimer(c *call, due time.Time) {
 	if c.due = due; c.deadline.Before(due) {
 		c.due = c.deadline
 	}
-	heap.Fix(t, c.index)
+	m.timers.Set(c)
 }

@@ -1,11 +1,12 @@
 package radius
 
 import (
-	"container/heap"
 	"fmt"
 	"time"
 
 	codec "layeh.com/radius"
+
+	"tallygate/agent/agenda"
 )
 
 // actions is what the machine asks of the world. None of them may call the machine.
@@ -25,7 +26,7 @@ type machine struct {
 	jitter   func() float64
 	identity codec.Attributes
 	servers  []*server
-	timers   timers
+	timers   agenda.Agenda[*call]
 	leaders  map[string]*call
 	turn     int // among servers that are all down
 }
@@ -48,7 +49,7 @@ func (m *machine) submit(request Request, now time.Time) {
 
 func (m *machine) newCall(request Request, now time.Time) *call {
 	c := &call{Request: request, deadline: now.Add(m.Timeout), due: now.Add(m.Timeout)}
-	heap.Push(&m.timers, c)
+	m.timers.Set(c)
 	if c.Leads != "" {
 		m.leaders[c.Leads] = c
 	}
@@ -58,7 +59,7 @@ func (m *machine) newCall(request Request, now time.Time) *call {
 func (m *machine) enqueue(c *call, s *server) {
 	c.detach()
 	c.server, c.queued = s, s.queue.PushBack(c)
-	m.timers.set(c, c.deadline)
+	m.setTimer(c, c.deadline)
 }
 
 // advance does all that is due, and returns when to call it again. Zero means after the next event.
@@ -141,7 +142,7 @@ func (m *machine) transmit(c *call, now time.Time) {
 	m.emit(c, now)
 	c.transmissions++
 	c.wait = backOff(c.wait, m.Retransmit, m.jitter())
-	m.timers.set(c, now.Add(c.wait))
+	m.setTimer(c, now.Add(c.wait))
 }
 
 // emit repeats a packet unchanged, but never on a connection (RFC 6613 section 2.6.1).
@@ -176,7 +177,7 @@ func (m *machine) expire(c *call, now time.Time) {
 
 func (m *machine) end(c *call, outcome Outcome) {
 	c.detach()
-	heap.Remove(&m.timers, c.index)
+	m.timers.Remove(c)
 	delete(m.leaders, c.Leads)
 	if c == c.server.probe {
 		c.server.probe = nil

@@ -94,7 +94,7 @@ func (l *Ledger) bind(a *account) error {
 func (l *Ledger) retryEnforcing(a *account, err error) {
 	l.unenforced[a], a.stale = err, true
 	l.options.Alarms.Raise(AlarmNotEnforced, "", fmt.Sprintf("the kernel refused the terms of %q, which are being retried: %v", a.subscriber.ID, err))
-	l.timers.set(a, l.host.Now()+enforceAgain)
+	l.setTimer(a, l.host.Now()+enforceAgain)
 }
 
 func (l *Ledger) tellRedirects(a *account) {

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"tallygate/agent/agenda"
 	"tallygate/agent/subscriber/outbox"
 	"tallygate/platform/alarm"
 	"tallygate/platform/datapath"
@@ -91,7 +92,7 @@ type Ledger struct {
 	mu sync.RWMutex
 	directory
 	marks, storedMarks marks
-	timers             timers
+	timers             agenda.Agenda[*account]
 	tally              tally
 	round              round
 }

@@ -1,7 +1,6 @@
 package subscriber
 
 import (
-	"container/heap"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -12,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"tallygate/agent/agenda"
 	"tallygate/agent/subscriber/compact"
 	"tallygate/agent/subscriber/outbox"
 	"tallygate/platform/datapath"
@@ -36,8 +36,9 @@ type tracking struct {
 	inForce bool
 	// counted is where the tally has the account, which follows latest once the kernel does.
 	counted, latest census
-	timer           int // its place in the heap, from 1
-	dueAt           time.Duration
+	// dueAt is when its timer expires, or 0.
+	dueAt time.Duration
+	agenda.Place
 	// claimed are its addresses in the directory, and bound those in the kernel.
 	claimed, bound []netip.Prefix
 }
@@ -194,7 +195,7 @@ func (l *Ledger) stepAt(a *account, change func(*step)) {
 	if a.phase == gone && len(a.sessions) == 0 && s.passed(a.endAt) && !a.installed && a.counted == uncounted {
 		r.commit.Delete(accountTable, accountKey(a.handle))
 		delete(l.byHandle, a.handle)
-		l.timers.set(a, 0)
+		l.setTimer(a, 0)
 		return
 	}
 	l.store(s)
@@ -202,9 +203,9 @@ func (l *Ledger) stepAt(a *account, change func(*step)) {
 	if a.latest = s.census(); !a.touched {
 		l.tally.update(a)
 	}
-	l.timers.set(a, s.wakeAt())
+	l.setTimer(a, s.wakeAt())
 	if a.dueAt != 0 && a.dueAt <= s.now.boot {
-		l.timers.set(a, s.now.boot+time.Millisecond)
+		l.setTimer(a, s.now.boot+time.Millisecond)
 	}
 }
 
@@ -295,37 +296,14 @@ func (a *account) movedSinceCheckpoint(reading *datapath.Reading) bool {
 	return slices.ContainsFunc(a.quotas, func(q quota) bool { return q.deadline != 0 })
 }
 
-// timers is a heap of the accounts that have something to do, by when.
-type timers []*account
+// DueBefore implements agenda.Item.
+func (a *account) DueBefore(other *account) bool { return a.dueAt < other.dueAt }
 
-func (t timers) Len() int           { return len(t) }
-func (t timers) Less(i, j int) bool { return t[i].dueAt < t[j].dueAt }
-
-func (t timers) Swap(i, j int) {
-	t[i], t[j] = t[j], t[i]
-	t[i].timer, t[j].timer = i+1, j+1
-}
-
-func (t *timers) Push(a any) {
-	*t = append(*t, a.(*account))
-	(*t)[len(*t)-1].timer = len(*t)
-}
-
-func (t *timers) Pop() any {
-	last := len(*t) - 1
-	a := (*t)[last]
-	(*t)[last], *t, a.timer = nil, (*t)[:last], 0
-	return a
-}
-
-// set takes 0 for never.
-func (t *timers) set(a *account, at time.Duration) {
-	switch a.dueAt = at; {
-	case a.timer != 0 && at == 0:
-		heap.Remove(t, a.timer-1)
-	case a.timer != 0:
-		heap.Fix(t, a.timer-1)
-	case at != 0:
-		heap.Push(t, a)
+// setTimer takes 0 for never.
+func (l *Ledger) setTimer(a *account, at time.Duration) {
+	if a.dueAt = at; at == 0 {
+		l.timers.Remove(a)
+	} else {
+		l.timers.Set(a)
 	}
 }
