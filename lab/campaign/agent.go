@@ -23,6 +23,7 @@ type agent struct {
 // configuration has short timers, so that brief faults outlast them. Reloads change the numbered values.
 const configuration = `state_dir: %[1]s/state
 control: {socket: control.sock}
+api: {loopback_read: true}
 datapath: {pin_dir: %[2]s/pins}
 spool: {max_size: %[3]s}
 collectors: {active_timeout: %[4]s, idle_timeout: 1s, max_flows: %[5]s, kernel: {interfaces: [lan0]}}
@@ -49,6 +50,7 @@ diameter:
     - {address: "tcp://198.18.3.15:3868", applications: [gy], priority: 10}
     - {address: "tcp://198.18.3.16:3868", applications: [pcn]}
 gy: {tx_timeout: 1s, failover: true, failure_handling: %[8]s, replay: {interval: 1s}}
+forecast: {capacity: 10Gbit}
 radius:
   nas_identifier: gw1
   servers: [{address: "udp://198.18.3.17:1812", accounting: "udp://198.18.3.17:1813", secret_file: radius.secret}]

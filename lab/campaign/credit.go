@@ -52,12 +52,14 @@ func (c *credit) session(id string) *creditSession {
 func (c *credit) settle(r *ocs.Request) ocs.Answer {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	r.Subscriber = audit.Payer(r.Subscriber)
 	answer, s := c.bank.Settle(r), c.session(r.Session)
 	if answer.Result != ocs.Success || r.Number < s.next {
 		return answer
 	}
 	if s.next = r.Number + 1; r.Kind == ocs.Initial {
 		s.subscriber = r.Subscriber
+		answer.More = ocs.AVPs{ocs.PredictedRate(1_000_000)}
 	}
 	for _, service := range r.Services {
 		c.reports = append(c.reports, audit.Report{Session: r.Session, Used: service.Sum().Total, Granted: s.granted})

@@ -10,6 +10,7 @@ import (
 const (
 	theAgent = "agent"
 	theDisk  = "disk"
+	theClock = "clock"
 )
 
 // fault is something that can go wrong, until end is called.
@@ -29,7 +30,7 @@ func (w *world) deck() []fault {
 		{"kill -9 of the agent", theAgent, w.killAgent},
 		{"kill -9 of the agent", theAgent, w.killAgent},
 		{"reload", "configuration", w.reload},
-		{"clock step", "clock", w.stepClock},
+		{"clock step", theClock, w.stepClock},
 		{"full disk", theDisk, w.fillDisk},
 		{"full disk", theDisk, w.exhaustDisk},
 		{"failed writes", theDisk, func() func() { return w.failCalls("pwrite64", "EIO") }},
@@ -54,13 +55,17 @@ func (w *world) deck() []fault {
 	return deck
 }
 
+// campaignTurn is the longest pause between a campaign's faults.
+const campaignTurn = 350 * time.Millisecond
+
 // inject deals one fault a turn, and counts them by kind. Most last a few turns, and some outlast the agent's timers.
-func (w *world) inject(count int) map[string]int {
+func (w *world) inject(newDeck func() []fault, longestTurn time.Duration, more func(turn int) bool) map[string]int {
 	injected := map[string]int{}
 	var deck []fault
-	for turn := range count {
+	turn := 0
+	for ; more(turn); turn++ {
 		if len(deck) == 0 {
-			deck = w.deck()
+			deck = newDeck()
 		}
 		f := deck[0]
 		deck = deck[1:]
@@ -77,9 +82,9 @@ func (w *world) inject(count int) map[string]int {
 		end := f.begin()
 		w.active[f.target] = activeFault{turn + turns, end}
 		injected[f.kind]++
-		time.Sleep(time.Duration(w.random.IntN(350)) * time.Millisecond)
+		time.Sleep(time.Duration(w.random.IntN(int(longestTurn.Milliseconds()))) * time.Millisecond)
 	}
-	for turn := count; len(w.active) > 0; turn++ {
+	for ; len(w.active) > 0; turn++ {
 		w.endDue(turn)
 	}
 	w.needAgent()

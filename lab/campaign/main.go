@@ -1,5 +1,6 @@
 // Command campaign runs the built agent with everything on, injects seeded faults, and has an
-// independent checker compare the outcome with the kernel's counts. It needs root. See docs/faults.md.
+// independent checker compare the outcome with the kernel's counts. With -soak it also watches one
+// agent process for leaks. It needs root. See docs/faults.md.
 package main
 
 import (
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"tallygate/lab/campaign/audit"
+	"tallygate/lab/campaign/flat"
 	"tallygate/lab/topology"
 )
 
@@ -19,6 +21,8 @@ import (
 type options struct {
 	seed   uint64
 	faults int
+	// soak, unless it is 0, is the length of a soak that takes the place of those faults.
+	soak time.Duration
 	// plant is the rule that a planted bug is to break, or 0.
 	plant audit.Rule
 	// journal gets each fault and each credit request, and at the end the log of each agent process.
@@ -33,15 +37,22 @@ type outcome struct {
 	injected map[string]int
 	// effects counts the signs that faults have struck.
 	effects map[string]int
+	// resources is what a soak sampled.
+	resources []flat.Series
 }
 
 func main() {
 	o := options{journal: io.Discard}
 	flag.Uint64Var(&o.seed, "seed", 1, "chooses the faults, their order and their lengths")
 	flag.IntVar(&o.faults, "faults", 100, "how many faults to inject")
+	flag.DurationVar(&o.soak, "soak", 0, "instead, keep one agent process under churn for this long, and require flat resources")
 	flag.IntVar((*int)(&o.plant), "plant", 0, "build the agent with a bug that breaks this rule, 1 to 4")
 	verbose := flag.Bool("v", false, "print each fault, each credit request and the agent's log, to standard error")
 	flag.Parse()
+	if o.soak != 0 && (o.soak < shortestSoak || o.soak > longestSoak) {
+		fmt.Fprintf(os.Stderr, "campaign: -soak takes %v to %v\n", shortestSoak, longestSoak)
+		os.Exit(2)
+	}
 	if *verbose {
 		o.journal = os.Stderr
 	}
@@ -51,9 +62,12 @@ func main() {
 		fmt.Fprintln(os.Stderr, "campaign:", err)
 		os.Exit(1)
 	}
-	fmt.Printf("Seed %d, %d faults, %v\n", o.seed, o.faults, time.Since(began).Round(time.Second))
+	fmt.Printf("Seed %d, %d faults, %v\n", o.seed, result.faults(), time.Since(began).Round(time.Second))
+	if o.soak != 0 {
+		printResources(os.Stdout, result.resources, o.soak)
+	}
 	result.print(os.Stdout)
-	if len(result.breaches) > 0 {
+	if len(result.breaches) > 0 || slices.ContainsFunc(result.resources, func(s flat.Series) bool { return !s.Flat() }) {
 		os.Exit(1)
 	}
 }
@@ -62,14 +76,26 @@ func run(t topology.T, o options) outcome {
 	w := newWorld(t, o)
 	stopTraffic, stopVisits := w.startTraffic(), w.startVisits()
 	w.awaitService()
-	injected := w.inject(o.faults)
+	var result outcome
+	if o.soak != 0 {
+		result.injected, result.resources = w.runSoak()
+	} else {
+		result.injected = w.inject(w.deck, campaignTurn, func(turn int) bool { return turn < o.faults })
+	}
 	w.awaitService()
 	stopVisits()
 	stopTraffic()
 	w.settle()
-	result := outcome{evidence: w.evidence(), injected: injected, effects: w.effects()}
+	result.evidence, result.effects = w.evidence(), w.effects()
 	result.breaches, result.records = audit.Check(result.evidence)
 	return result
+}
+
+func (o outcome) faults() (total int) {
+	for _, count := range o.injected {
+		total += count
+	}
+	return total
 }
 
 func (o outcome) print(out io.Writer) {

@@ -3,6 +3,7 @@ package main
 import (
 	"encoding/json"
 	"fmt"
+	"net"
 	"net/netip"
 	"strings"
 	"time"
@@ -40,8 +41,8 @@ func (w *world) placeSubscribers() {
 		var counters, rules strings.Builder
 		for _, s := range subscribers {
 			fmt.Fprintf(&counters, "counter %s {}\n", s.id)
-			fmt.Fprintf(&rules, "ip %s %s counter name %s\n", end, s.address(topology.IPv4), s.id)
-			fmt.Fprintf(&rules, "ip6 %s %s counter name %s\n", end, s.address(topology.IPv6), s.id)
+			fmt.Fprintf(&rules, "ip %s { %s, %s } counter name %s\n", end, s.address(topology.IPv4), s.guestPrefix(topology.IPv4), s.id)
+			fmt.Fprintf(&rules, "ip6 %s { %s, %s } counter name %s\n", end, s.address(topology.IPv6), s.guestPrefix(topology.IPv6), s.id)
 		}
 		host.Namespace.Run("nft", "-f", w.site.Write("host.nft", fmt.Appendf(nil, hostRules, &counters, &rules)))
 	}
@@ -51,17 +52,21 @@ func (w *world) placeSubscribers() {
 		}
 	}
 	g.Sysctl("net.ipv6.conf.lan0.keep_addr_on_down", "1")
-	w.addNeighbours()
+	w.reachSubscribers()
 }
 
-// addNeighbours keeps neighbour discovery, which would be metered, off the subscribers' link.
-func (w *world) addNeighbours() {
+// reachSubscribers keeps neighbour discovery, which would be metered, off the subscribers' link,
+// and routes their guests' addresses over it.
+func (w *world) reachSubscribers() {
 	g := w.gateway
 	for _, s := range subscribers {
 		for _, family := range topology.Families {
 			w.must(g.Netlink.NeighSet(&netlink.Neigh{
 				LinkIndex: g.LAN.Index, State: netlink.NUD_PERMANENT, IP: s.address(family).AsSlice(), HardwareAddr: g.Client.MAC,
 			}))
+			_, guests, err := net.ParseCIDR(s.guestPrefix(family).String())
+			w.must(err)
+			w.must(g.Netlink.RouteReplace(&netlink.Route{Dst: guests, Gw: s.address(family).AsSlice()}))
 		}
 	}
 }
@@ -108,7 +113,7 @@ func (w *world) flapSubscriberLink() (end func()) {
 	time.Sleep(50 * time.Millisecond)
 	w.must(g.Netlink.LinkSetUp(g.Link(g.LAN.Name)))
 	w.await("the link is up", func() bool { return g.Link(g.LAN.Name).Attrs().OperState == netlink.OperUp })
-	w.addNeighbours()
+	w.reachSubscribers()
 	return func() {}
 }
 

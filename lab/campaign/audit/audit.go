@@ -2,7 +2,10 @@
 // standard library, so it cannot share a mistake with the agent.
 package audit
 
-import "fmt"
+import (
+	"fmt"
+	"strings"
+)
 
 // Rule is one of the four things that must hold.
 type Rule int
@@ -47,6 +50,15 @@ type Subscriber struct {
 	Delivered Volume
 	// Account is nil for a postpaid subscriber.
 	Account *Account
+}
+
+// GuestMark follows a subscriber's ID in that of a guest, whose traffic counts as the subscriber's.
+const GuestMark = "+"
+
+// Payer returns the subscriber whom an ID is charged to.
+func Payer(id string) string {
+	payer, _, _ := strings.Cut(id, GuestMark)
+	return payer
 }
 
 // Account is what a credit server holds.

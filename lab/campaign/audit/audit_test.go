@@ -10,7 +10,7 @@ import (
 
 const (
 	flow  = `{"recordId":7,"dsn":1,"octetDeltaCount":300,"packetDeltaCount":2,"userName":"a"}` + "\n"
-	usage = `{"recordId":8,"dsn":2,"subscriber":"a","uplinkOctets":100,"downlinkOctets":200}` + "\n"
+	usage = `{"recordId":8,"dsn":2,"subscriber":"a+1","uplinkOctets":100,"downlinkOctets":200}` + "\n"
 	// A header; template 256 with recordId and octetDeltaCount; record 7 with 300 octets.
 	ipfix = "000a002c000000000000000000000001" + "00020014" + "01000002" + "8001000200007ed9" + "00010002" + "01000008" + "0007012c"
 )

@@ -58,7 +58,7 @@ func (f *findings) checkTraffic(name string, records bill, e Evidence) {
 	named := map[string]uint64{}
 	for _, r := range records {
 		octets, packets = octets+r.Octets, packets+r.Packets
-		named[r.User] += r.Octets
+		named[Payer(r.User)] += r.Octets
 	}
 	if octets != e.Octets || packets != e.Packets {
 		f.add(BilledOnce, "%s has %d octets in %d packets; the kernel counted %d in %d", name, octets, packets, e.Octets, e.Packets)
@@ -74,8 +74,8 @@ func (f *findings) checkTraffic(name string, records bill, e Evidence) {
 func (f *findings) checkUsage(name string, records bill, subscribers []Subscriber) {
 	usage := map[string]Volume{}
 	for _, r := range records {
-		sum := usage[r.Subscriber]
-		usage[r.Subscriber] = Volume{sum.Up + r.Up, sum.Down + r.Down}
+		sum := usage[Payer(r.Subscriber)]
+		usage[Payer(r.Subscriber)] = Volume{sum.Up + r.Up, sum.Down + r.Down}
 	}
 	for _, s := range subscribers {
 		if usage[s.ID] != s.Delivered {
