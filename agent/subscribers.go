@@ -82,6 +82,7 @@ func (a *assembly) startFirewall(section *config.Subscribers) (*firewall.Firewal
 			return nil, err
 		}
 		options.ResponderPort = responder.Port()
+		options.RedirectAtOnce = a.Config.Collectors.Conntrack != nil // no other rule may be turning tracking on
 		a.tasks.start("redirect responder", responder.Run)
 	}
 	table, err := firewall.Open(options)
@@ -100,8 +101,13 @@ func redirectionBy(ledger *subscriber.Ledger) func(netip.Addr) (portal.Target, b
 
 // redirects implements subscriber.Redirects.
 type redirects struct {
-	*portals
-	table *firewall.Firewall
+	portals *portals
+	table   *firewall.Firewall
+}
+
+func (r redirects) Expect(template string) {
+	r.table.StartRedirecting()
+	r.portals.expect(template)
 }
 
 func (r redirects) Lift(addresses []netip.Prefix) { r.table.Flush(addresses) }

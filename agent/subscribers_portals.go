@@ -40,8 +40,8 @@ func newPortals(settings datapath.CreditSettings, configure func(datapath.Credit
 	}
 }
 
-// Expect implements subscriber.Redirects.
-func (p *portals) Expect(template string) {
+// expect makes the host of a portal's URL reachable.
+func (p *portals) expect(template string) {
 	parsed, err := url.Parse(template)
 	if err != nil || parsed.Hostname() == "" {
 		return

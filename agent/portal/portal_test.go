@@ -160,7 +160,7 @@ func TestCurlThroughTheRedirect(t *testing.T) {
 		t.Cleanup(func() { rig.Check(t, d.Close()) })
 		credit, err = d.Enforce(links.Patterns{g.LAN.Name}, datapath.CreditSettings{})
 		rig.Check(t, err)
-		_, err = firewall.Open(firewall.Options{ResponderPort: p.Port(), Mark: datapath.DefaultMark, Log: log})
+		_, err = firewall.Open(firewall.Options{ResponderPort: p.Port(), Mark: datapath.DefaultMark, RedirectAtOnce: true, Log: log})
 		rig.Check(t, err)
 	})
 	rig.Check(t, credit.Add(1, &datapath.Terms{Buckets: []datapath.Bucket{{Mode: datapath.Spent, Action: datapath.Redirect}}}))

@@ -15,6 +15,7 @@ const enforceAgain = time.Second
 func (l *Ledger) enforce(accounts []*account) {
 	failed := make(map[*account]error)
 	for _, a := range accounts {
+		l.expectRedirect(a)
 		if err := l.giveTerms(a); err != nil {
 			failed[a] = err
 		}
@@ -34,7 +35,7 @@ func (l *Ledger) enforce(accounts []*account) {
 		}
 		a.unsettled, a.stale, a.inForce = false, false, a.admitted
 		l.tally.update(a)
-		l.tellRedirects(a)
+		l.liftRedirect(a)
 	}
 	if len(l.unenforced) == 0 && len(accounts) > 0 {
 		l.options.Alarms.Clear(AlarmNotEnforced, "")
@@ -97,17 +98,17 @@ func (l *Ledger) retryEnforcing(a *account, err error) {
 	l.setTimer(a, l.host.Now()+enforceAgain)
 }
 
-func (l *Ledger) tellRedirects(a *account) {
-	redirects := l.host.Redirects
-	if redirects == nil {
-		return
+// expectRedirect comes before the terms, so that the first unpaid packet finds its way made.
+func (l *Ledger) expectRedirect(a *account) {
+	if url := a.portal(l.rules.catalog, true); url != "" && l.host.Redirects != nil {
+		l.host.Redirects.Expect(url)
 	}
-	if url := a.portal(l.rules.catalog, true); url != "" {
-		redirects.Expect(url)
-	}
+}
+
+func (l *Ledger) liftRedirect(a *account) {
 	was := a.redirected
-	if a.redirected = a.portal(l.rules.catalog, false) != ""; was && !a.redirected {
-		redirects.Lift(a.subscriber.Addresses)
+	if a.redirected = a.portal(l.rules.catalog, false) != ""; was && !a.redirected && l.host.Redirects != nil {
+		l.host.Redirects.Lift(a.subscriber.Addresses)
 	}
 }
 

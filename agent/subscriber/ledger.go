@@ -66,7 +66,7 @@ type Host struct {
 	Redirects Redirects
 }
 
-// Redirects is told what the kernel's terms cannot do alone. Its methods must not block.
+// Redirects is told what the kernel's terms cannot do alone. Its methods may wait for the kernel, and for nothing else.
 type Redirects interface {
 	// Expect says that subscribers are, or will be, sent to this URL.
 	Expect(url string)

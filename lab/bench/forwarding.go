@@ -5,6 +5,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fiorix/go-diameter/v4/diam"
+
 	"tallygate/lab/daemon"
 	"tallygate/lab/ocs"
 	"tallygate/lab/ocs/gysite"
@@ -31,7 +33,9 @@ type meter struct {
 var meters = []meter{
 	{name: "Bare", start: func(topology.T, *topology.Gateway) {}},
 	{name: "collectors.kernel", start: func(t topology.T, gateway *topology.Gateway) { startMetering(t, gateway, kernelMetering) }},
-	{name: "collectors.kernel, with quota", start: startQuota, target: 90},
+	{name: "collectors.kernel, with quota", start: quota("pass", nil), target: 90},
+	{name: "The same, with unknown: drop", start: quota("drop", nil), target: 90},
+	{name: "The same, with a redirect to come", start: quota("drop", ocs.Redirect("http://198.18.2.2/"))},
 	{name: "collectors.conntrack", start: func(t topology.T, gateway *topology.Gateway) {
 		gateway.TrackConnections()
 		startMetering(t, gateway, "collectors: {conntrack: {}}")
@@ -50,14 +54,16 @@ func startMetering(t topology.T, gateway *topology.Gateway, sections ...string) 
 	return site, site.StartAgent()
 }
 
-// startQuota holds the client to a grant over Gy that outlasts the flood.
-func startQuota(t topology.T, gateway *topology.Gateway) {
-	bank := ocs.NewBank()
-	bank.Open(gysite.Subscriber, ocs.Plan{Balance: 1 << 40, Grant: 1 << 40})
-	server := ocs.Start(t, ocs.Options{Bank: bank, Host: "ocs.example.net", Namespace: gateway.Namespace, Address: "127.0.0.1:0"})
-	site, _ := startMetering(t, gateway, kernelMetering, gysite.Diameter(server), "gy: {}",
-		"policies: {metered: {credit: gy}}", "subscribers: {interfaces: [lan0], unknown: drop}")
-	site.Launch("subscriber", "add", gysite.Subscriber, "--socket", site.Socket(), "--address", gateway.Client.Address(topology.IPv4).String()).Succeed()
+// quota holds the client to a last grant over Gy that outlasts the flood, and would end as final says.
+func quota(unknown string, final *diam.AVP) func(topology.T, *topology.Gateway) {
+	return func(t topology.T, gateway *topology.Gateway) {
+		bank := ocs.NewBank()
+		bank.Open(gysite.Subscriber, ocs.Plan{Balance: 1 << 40, Grant: 1 << 40, Final: final})
+		server := ocs.Start(t, ocs.Options{Bank: bank, Host: "ocs.example.net", Namespace: gateway.Namespace, Address: "127.0.0.1:0"})
+		site, _ := startMetering(t, gateway, kernelMetering, gysite.Diameter(server), "gy: {}",
+			"policies: {metered: {credit: gy}}", "subscribers: {interfaces: [lan0], unknown: "+unknown+"}")
+		site.Launch("subscriber", "add", gysite.Subscriber, "--socket", site.Socket(), "--address", gateway.Client.Address(topology.IPv4).String()).Succeed()
+	}
 }
 
 func startSoftflowd(t topology.T, gateway *topology.Gateway) {

@@ -160,6 +160,7 @@ func testRedirectAndTopUp(t *testing.T, g *topology.Gateway, lan string) {
 		browsers[family].expect(t, "news")
 	}
 
+	s.Do(f.StartRedirecting)
 	charged := k.update(one(Bucket{Mode: Spent, Action: Redirect})).Buckets[0].Counts
 	for _, family := range topology.Families {
 		if _, err := browsers[family].get(); !errors.Is(err, syscall.ECONNRESET) {

@@ -64,7 +64,7 @@ func expectCreditOver(t *testing.T, s *site, client *topology.Namespace, link st
 	path := topology.Path{From: client, To: server.Namespace, Address: server.Address(topology.IPv4)}
 	port := serveText(t, s.Namespace, 0, "pay")
 	s.Do(func() {
-		_, err := firewall.Open(firewall.Options{ResponderPort: port, Mark: DefaultMark, Log: slog.Default()})
+		_, err := firewall.Open(firewall.Options{ResponderPort: port, Mark: DefaultMark, RedirectAtOnce: true, Log: slog.Default()})
 		rig.Check(t, err)
 	})
 	for _, name := range interfaces {

@@ -36,6 +36,8 @@ type Options struct {
 	// ResponderPort is where packets with all the bits of Mark are sent. With 0 there is no redirect.
 	ResponderPort uint16
 	Mark          uint32
+	// RedirectAtOnce puts the redirect in without waiting for StartRedirecting.
+	RedirectAtOnce bool
 	// Guard names the links on which nothing is forwarded unless SafeLinks lists them.
 	Guard links.Patterns
 	// SafeLinks is needed with Guard. Its channel is closed when it is time to ask again.
@@ -48,9 +50,12 @@ type Options struct {
 type Firewall struct {
 	options Options
 	log     *slog.Logger
-	table   *table
 	changed <-chan struct{}
-	lostAt  time.Time
+
+	redirecting sync.Once
+	tableMu     sync.Mutex
+	table       *table
+	lostAt      time.Time
 
 	wake     chan struct{}
 	mu       sync.Mutex
@@ -72,10 +77,29 @@ func Open(options Options) (*Firewall, error) {
 	if err := options.Owner.MayTake(signer()); err != nil {
 		return nil, fmt.Errorf("the nftables table inet %s: %w", tableName, err)
 	}
+	if options.RedirectAtOnce || len(kernelRules(redirectChainName)) > 0 { // the kernel may be redirecting someone
+		f.table.addRedirect()
+	}
 	if err := f.table.install(f.safeLinks()); err != nil {
 		return nil, err
 	}
 	return f, nil
+}
+
+// StartRedirecting puts the redirect in, for good. Until then the gateway is spared connection
+// tracking. Only the first call waits for the kernel, and it is safe from any goroutine.
+func (f *Firewall) StartRedirecting() {
+	f.redirecting.Do(func() {
+		f.tableMu.Lock()
+		defer f.tableMu.Unlock()
+		if len(f.table.dormant) == 0 {
+			return
+		}
+		f.table.addRedirect()
+		if err := f.table.install(f.table.safe); err != nil {
+			f.log.Warn("cannot put the redirect in; the next audit tries again", "error", err)
+		}
+	})
 }
 
 // safeLinks returns the indexes that the guard must let through.
@@ -97,7 +121,7 @@ func (f *Firewall) safeLinks() indexSet {
 // Run follows the links, serves Flush and restores the table, until ctx ends. The table stays.
 func (f *Firewall) Run(ctx context.Context) error {
 	var audits <-chan time.Time
-	if len(f.table.chains) > 0 {
+	if f.options.ResponderPort != 0 || len(f.options.Guard) > 0 {
 		audits = time.Tick(auditInterval)
 	}
 	for {
@@ -122,20 +146,24 @@ func (f *Firewall) Run(ctx context.Context) error {
 }
 
 func (f *Firewall) followLinks() {
+	f.tableMu.Lock()
+	defer f.tableMu.Unlock()
 	if err := f.table.setSafe(f.safeLinks()); err != nil {
-		f.restore(err)
+		f.restoreLocked(err)
 	}
 }
 
 func (f *Firewall) audit() {
+	f.tableMu.Lock()
+	defer f.tableMu.Unlock()
 	if err := f.table.verify(); err != nil {
-		f.restore(err)
+		f.restoreLocked(err)
 	} else if time.Since(f.lostAt) > alarmHold {
 		f.options.Alarms.Clear(AlarmTableLost, "")
 	}
 }
 
-func (f *Firewall) restore(cause error) {
+func (f *Firewall) restoreLocked(cause error) {
 	outcome := "it has been restored; have your firewall flush its own tables, and not the whole ruleset"
 	if err := f.table.install(f.safeLinks()); err != nil {
 		outcome = "nothing is redirected, and unattached links may forward: " + err.Error()

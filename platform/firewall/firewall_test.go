@@ -2,8 +2,10 @@ package firewall
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"net/netip"
 	"strings"
 	"sync"
@@ -44,7 +46,7 @@ func manyLinks() (safe []links.Link, changed <-chan struct{}) {
 func TestTheTableAsNftReadsIt(t *testing.T) {
 	rig.NeedTools(t, "nft")
 	namespace := topology.NewNamespace(t)
-	options := Options{ResponderPort: 8099, Mark: 0x100, Guard: links.Patterns{"lan0", "ppp[0-9]*"}, SafeLinks: manyLinks}
+	options := Options{ResponderPort: 8099, Mark: 0x100, RedirectAtOnce: true, Guard: links.Patterns{"lan0", "ppp[0-9]*"}, SafeLinks: manyLinks}
 	f, stop := start(t, namespace, options)
 	listing := namespace.Run("nft", "list", "ruleset")
 	for _, want := range []string{
@@ -80,6 +82,60 @@ func TestTheTableAsNftReadsIt(t *testing.T) {
 	namespace.Do(func() { rig.Check(t, Remove("")) })
 	if got := namespace.Run("nft", "list tables"); strings.TrimSpace(got) != "table inet theirs" {
 		t.Errorf("what is left: %s", got)
+	}
+}
+
+// Only tracking makes a conntrack entry for a datagram on loopback.
+func tracks(t *testing.T, namespace *topology.Namespace) bool {
+	t.Helper()
+	namespace.Run("conntrack", "-F")
+	namespace.Do(func() {
+		conn, err := net.ListenPacket("udp", "127.0.0.1:0")
+		rig.Check(t, err)
+		_, err = conn.WriteTo([]byte("x"), conn.LocalAddr())
+		rig.Check(t, errors.Join(err, conn.Close()))
+	})
+	return strings.Contains(namespace.Run("conntrack", "-L"), "dport=")
+}
+
+func TestTrackingStartsWithTheFirstRedirectAndOutlivesTheProcess(t *testing.T) {
+	rig.NeedTools(t, "conntrack", "nft")
+	namespace := topology.NewNamespace(t)
+	options := Options{ResponderPort: 8099, Mark: 1}
+	f, stop := start(t, namespace, options)
+	rig.Eventually(t, "the trial of the redirect is over", func() bool { return !tracks(t, namespace) })
+	if listing := namespace.Run("nft", "list", "ruleset"); !strings.Contains(listing, "tcp dport 8099") || strings.Contains(listing, "redirect") {
+		t.Errorf("before any redirect, the table is:\n%s", listing)
+	}
+
+	namespace.Do(f.StartRedirecting)
+	if !tracks(t, namespace) {
+		t.Error("the redirect tracks no connection")
+	}
+	stop()
+	start(t, namespace, options)
+	if listing := namespace.Run("nft", "list", "ruleset"); !strings.Contains(listing, "redirect to :8099") {
+		t.Errorf("the next process left:\n%s", listing)
+	}
+}
+
+func TestTheSetOfLinksGrowsWithoutAnAlarm(t *testing.T) {
+	rig.NeedTools(t, "nft")
+	namespace := topology.NewNamespace(t)
+	all, _ := manyLinks()
+	count := 0
+	f, stop := start(t, namespace, Options{
+		Guard: links.Patterns{"ppp*"}, SafeLinks: func() ([]links.Link, <-chan struct{}) { return all[:count], nil },
+	})
+	stop()
+	for _, count = range []int{spareLinks, spareLinks + 1, 5000, 3} {
+		namespace.Do(func() {
+			f.followLinks()
+			rig.Check(t, f.table.verify())
+		})
+		if len(f.table.safe) != count || f.options.Alarms.Raised(AlarmTableLost) {
+			t.Errorf("%d links of %d are safe; alarm: %t", len(f.table.safe), count, f.options.Alarms.Raised(AlarmTableLost))
+		}
 	}
 }
 

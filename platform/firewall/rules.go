@@ -15,7 +15,8 @@ import (
 const (
 	httpPort = 80
 	// The table always has one of these chains.
-	redirectChain, guardChainName = "to_responder", "guard"
+	responderChainName, guardChainName = "responder_in", "guard"
+	redirectChainName                  = "to_responder"
 	// The chains run a little ahead of an operator's own at the usual priorities.
 	natPriority, filterPriority = -110, -10
 
@@ -38,6 +39,8 @@ func newChain(name string, kind nftables.ChainType, hook *nftables.ChainHook, pr
 }
 
 var (
+	loadMark = &expr.Meta{Key: expr.MetaKeyMARK, Register: 1}
+
 	isTCP  = rule{&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: 1}, &expr.Cmp{Register: 1, Data: []byte{unix.IPPROTO_TCP}}}
 	accept = rule{&expr.Verdict{Kind: expr.VerdictAccept}}
 	drop   = rule{&expr.Verdict{Kind: expr.VerdictDrop}}
@@ -62,10 +65,17 @@ func tcpPort(offset uint32, port uint16) rule {
 	return slices.Concat(isTCP, rule{tcpField(offset, 2), &expr.Cmp{Register: 1, Data: binaryutil.BigEndian.PutUint16(port)}})
 }
 
-func redirectChains(mark uint32, port uint16) []*chain {
-	loadMark := &expr.Meta{Key: expr.MetaKeyMARK, Register: 1}
-	marked, unmarked := bits(loadMark, native(mark), expr.CmpOpEq, native(mark)), bits(loadMark, native(mark), expr.CmpOpNeq, native(mark))
+// responderChain lets nothing but the redirect reach the responder.
+func responderChain(mark uint32, port uint16) *chain {
+	unmarked := bits(loadMark, native(mark), expr.CmpOpNeq, native(mark))
 	opening := bits(tcpField(flagsOctet, 1), []byte{syn | ack}, expr.CmpOpEq, []byte{syn})
+	return newChain(responderChainName, nftables.ChainTypeFilter, nftables.ChainHookInput, filterPriority,
+		slices.Concat(tcpPort(destinationPort, port), opening, unmarked, drop))
+}
+
+// redirectChains turn connection tracking on for all of the gateway's traffic.
+func redirectChains(mark uint32, port uint16) []*chain {
+	marked := bits(loadMark, native(mark), expr.CmpOpEq, native(mark))
 	translated := bits(&expr.Ct{Key: expr.CtKeySTATUS, Register: 1}, native(statusDNAT), expr.CmpOpNeq, native(0))
 	toResponder := rule{
 		&expr.Immediate{Register: 1, Data: binaryutil.BigEndian.PutUint16(port)},
@@ -76,7 +86,7 @@ func redirectChains(mark uint32, port uint16) []*chain {
 		&expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: 1},
 	}
 	return []*chain{
-		newChain(redirectChain, nftables.ChainTypeNAT, nftables.ChainHookPrerouting, natPriority,
+		newChain(redirectChainName, nftables.ChainTypeNAT, nftables.ChainHookPrerouting, natPriority,
 			slices.Concat(marked, tcpPort(destinationPort, httpPort), toResponder)),
 		// A connection that began while it was paid for is reset, so that the browser makes a new one.
 		// That goes for one to a transparent proxy too. The datapath has left these packets no hop, so they
@@ -84,9 +94,6 @@ func redirectChains(mark uint32, port uint16) []*chain {
 		newChain("unpaid", nftables.ChainTypeFilter, nftables.ChainHookPrerouting, filterPriority,
 			slices.Concat(marked, tcpPort(destinationPort, port), translated, accept),
 			slices.Concat(marked, isTCP, reset)),
-		// Nothing but the redirect reaches the responder.
-		newChain("responder_in", nftables.ChainTypeFilter, nftables.ChainHookInput, filterPriority,
-			slices.Concat(tcpPort(destinationPort, port), opening, unmarked, drop)),
 		// The mark gets the replies past the datapath.
 		newChain("responder_out", nftables.ChainTypeFilter, nftables.ChainHookOutput, filterPriority,
 			slices.Concat(tcpPort(sourcePort, port), translated, setMark)),

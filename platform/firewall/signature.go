@@ -3,7 +3,6 @@ package firewall
 import (
 	"strings"
 
-	"github.com/google/nftables"
 	"github.com/google/nftables/userdata"
 
 	"tallygate/platform/owner"
@@ -22,9 +21,8 @@ func signature(self owner.Owner) []byte {
 
 // signer returns the owner of the table that is in the kernel, or "".
 func signer() owner.Owner {
-	for _, name := range []string{redirectChain, guardChainName} {
-		rules, _ := new(nftables.Conn).GetRules(ownTable, &nftables.Chain{Name: name}) // either chain may be absent
-		if len(rules) > 0 {
+	for _, name := range []string{responderChainName, guardChainName} {
+		if rules := kernelRules(name); len(rules) > 0 {
 			comment, _ := userdata.GetString(rules[0].UserData, userdata.TypeComment)
 			return owner.Owner(comment)
 		}

@@ -19,6 +19,8 @@ const (
 	elementBatch = 1024
 	// socketBuffer holds a batch with every link that the datapath can have, and its answers.
 	socketBuffer = 8 << 20
+	// spareLinks is how many a set has room for at least.
+	spareLinks = 256
 )
 
 var ownTable = &nftables.Table{Family: nftables.TableFamilyINet, Name: tableName}
@@ -30,6 +32,8 @@ type indexSet map[int]struct{}
 type table struct {
 	signature []byte
 	chains    []*chain
+	// dormant are the redirect's chains, until they are needed and join the others.
+	dormant []*chain
 	// set is nil without a guard. It holds safe.
 	set  *nftables.Set
 	safe indexSet
@@ -38,13 +42,22 @@ type table struct {
 func newTable(options Options) *table {
 	t := &table{signature: signature(options.Owner)}
 	if options.ResponderPort != 0 {
-		t.chains = redirectChains(options.Mark, options.ResponderPort)
+		t.chains = []*chain{responderChain(options.Mark, options.ResponderPort)}
+		t.dormant = redirectChains(options.Mark, options.ResponderPort)
 	}
 	if len(options.Guard) > 0 {
 		t.set = &nftables.Set{Table: ownTable, Name: "safe_links", KeyType: nftables.TypeIFIndex, KeyByteOrder: binaryutil.NativeEndian}
 		t.chains = append(t.chains, guardChain(options.Guard, t.set))
 	}
 	return t
+}
+
+func (t *table) addRedirect() { t.chains, t.dormant = append(t.chains, t.dormant...), nil }
+
+// kernelRules returns the rules of one of our chains, or none if it is absent.
+func kernelRules(chain string) []*nftables.Rule {
+	rules, _ := new(nftables.Conn).GetRules(ownTable, &nftables.Chain{Name: chain})
+	return rules
 }
 
 // transact applies a batch as one step.
@@ -77,19 +90,20 @@ func Remove(self owner.Owner) error {
 	return nil
 }
 
+// install replaces the kernel's table. Dormant chains are made and taken back in the same step,
+// so that a kernel which lacks their modules says so now, and not when a subscriber's credit ends.
 func (t *table) install(safe indexSet) error {
 	err := transact(func(conn *nftables.Conn) (err error) {
 		conn.DelTable(conn.AddTable(ownTable))
 		conn.AddTable(ownTable)
+		t.addChains(conn, t.dormant)
+		conn.DelTable(ownTable)
+		conn.AddTable(ownTable)
 		if t.set != nil {
+			t.set.Size = uint32(4*len(safe) + spareLinks) // a set of a stated size gets the kernel's quickest hash
 			err = errors.Join(conn.AddSet(t.set, nil), t.changeSet(conn.SetAddElements, safe, nil))
 		}
-		for _, chain := range t.chains {
-			conn.AddChain(&chain.Chain)
-			for _, rule := range chain.rules {
-				conn.AddRule(&nftables.Rule{Table: ownTable, Chain: &chain.Chain, Exprs: rule, UserData: t.signature})
-			}
-		}
+		t.addChains(conn, t.chains)
 		return err
 	})
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EPROTONOSUPPORT) {
@@ -102,7 +116,19 @@ func (t *table) install(safe indexSet) error {
 	return nil
 }
 
+func (t *table) addChains(conn *nftables.Conn, chains []*chain) {
+	for _, chain := range chains {
+		conn.AddChain(&chain.Chain)
+		for _, rule := range chain.rules {
+			conn.AddRule(&nftables.Rule{Table: ownTable, Chain: &chain.Chain, Exprs: rule, UserData: t.signature})
+		}
+	}
+}
+
 func (t *table) setSafe(safe indexSet) error {
+	if len(safe)+len(t.safe) > int(t.set.Size) { // the old links count until the step ends
+		return t.install(safe)
+	}
 	err := transact(func(conn *nftables.Conn) error {
 		return errors.Join(t.changeSet(conn.SetAddElements, safe, t.safe), t.changeSet(conn.SetDeleteElements, t.safe, safe))
 	})
