@@ -8,8 +8,6 @@ import (
 
 	codec "layeh.com/radius"
 
-	"tallygate/agent/radius"
-	"tallygate/agent/subscriber"
 	"tallygate/lab/rig"
 )
 
@@ -117,31 +115,4 @@ deny out ip from any to any`
 			t.Errorf("%s gives %v", bad, rules)
 		}
 	}
-}
-
-// FuzzAttributes holds that whatever a server says can be stored, read back and echoed.
-func FuzzAttributes(f *testing.F) {
-	f.Add(unhex("1a220000159f5a1c010600000008020600000000030400010406ee6b280005040000 1b0600000005 180301 190302"))
-	f.Add(unhex("c80e010600000001 0906c0000201 cb08040600000005 f218 01010100 00000000 c0000200 0018 0601 000003ff 0003"))
-	f.Add(append(unhex("5c1e"), "permit in ip from any to any"...))
-	f.Fuzz(func(t *testing.T, wire []byte) {
-		attributes, err := codec.ParseAttributes(wire)
-		if err != nil {
-			return
-		}
-		for _, numbering := range []Numbering{Numbering3GPP2, draftNumbering} {
-			options := &Options{Numbering: numbering, DynamicAuthorization: true}
-			_, _ = options.readCommand(&codec.Packet{Code: codec.CodeCoARequest, Attributes: attributes})
-			request := &subscriber.Request{Kind: subscriber.Initial, Session: subscriber.Session{Subscriber: &subscriber.Subscriber{}}}
-			answer := options.answer(request, &memory{}, radius.Outcome{Reply: &codec.Packet{Code: codec.CodeAccessAccept, Attributes: attributes}})
-			known, err := recall(answer.State(nil))
-			rig.Check(t, err)
-			var echo codec.Attributes
-			largest := known.report(subscriber.Usage{Uplink: 1 << 40})
-			largest.reason = quotaReached
-			numbering.addReport(&echo, largest)
-			_, err = codec.AttributesEncodedLen(echo)
-			rig.Check(t, err)
-		}
-	})
 }

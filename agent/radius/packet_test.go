@@ -1,6 +1,7 @@
 package radius
 
 import (
+	"bufio"
 	"bytes"
 	"crypto/md5"
 	"encoding/hex"
@@ -108,6 +109,40 @@ func FuzzReceive(f *testing.F) {
 		v := g.admit(netip.AddrPort{}, []Peer{{Secret: secret}}, datagram, epoch)
 		if served := v.request != nil; served != bytes.HasPrefix(datagram, knownDisconnect) || served == (g.status.Dropped.Total() == 1) {
 			t.Errorf("wrong verdict on the request %x", datagram)
+		}
+	})
+}
+
+// FuzzStream plays a TLS connection whose server signs whatever it sends as a CoA-Request. No octet
+// may be skipped, and a request that is let in is served once and gets a reply that verifies.
+func FuzzStream(f *testing.F) {
+	stamped := unhex("2b010020 00000000000000000000000000000000 37066b49d200 180373 210370")
+	f.Add(slices.Concat(knownDisconnect[:2], unhex("0018"), knownDisconnect[4:headerSize], unhex("2c047331"), stamped))
+	f.Fuzz(func(t *testing.T, stream []byte) {
+		reader, g, peers := bufio.NewReader(bytes.NewReader(stream)), newGate(Checks{Window: time.Minute}), []Peer{{Secret: secret}}
+		for rest := stream; ; {
+			packet, err := readPacket(reader)
+			if err != nil {
+				return
+			}
+			var next bool
+			if rest, next = bytes.CutPrefix(rest, packet); !next {
+				t.Fatalf("%x is not what comes next", packet)
+			}
+			packet[0] = byte(codec.CodeCoARequest)
+			sum := md5.Sum(slices.Concat(packet[:4], make([]byte, md5.Size), packet[headerSize:], secret))
+			copy(packet[4:], sum[:])
+			v := g.admit(netip.AddrPort{}, peers, packet, epoch)
+			if v.request == nil {
+				continue
+			}
+			reply, err := g.answer(v, Answer{Acknowledged: true}) // it fails if the echoed attributes leave no room
+			if again := g.admit(netip.AddrPort{}, peers, packet, epoch); again.request != nil || !bytes.Equal(again.repeat, reply) {
+				t.Errorf("%x comes again, and gets %+v", packet, again)
+			}
+			if err == nil && !codec.IsAuthenticResponse(reply, packet, secret) {
+				t.Errorf("%x does not answer %x", reply, packet)
+			}
 		}
 	})
 }
