@@ -35,10 +35,13 @@ func (q *queue) pending(position uint64) uint64 {
 	return q.Next - min(max(position, q.Oldest), q.Next)
 }
 
+// positionSize is what precedes the state in a stored place.
+const positionSize = 8
+
 func (p place) encode() []byte { return append(be.AppendUint64(nil, p.position), p.state...) }
 
 func decodePlace(value []byte) place {
-	return place{position: be.Uint64(value), state: bytes.Clone(value[8:])}
+	return place{position: be.Uint64(value), state: bytes.Clone(value[positionSize:])}
 }
 
 func (s *Spool) loadQueue(tx *bolt.Tx) (err error) {

@@ -156,7 +156,7 @@ func verify(path string) error {
 		Skip:    blocksBucket,
 		Problem: func(text string) { note(damaged("%s", text)) },
 		Entry: func(entry boltfile.Entry) {
-			value, err := unseal(entry.Bucket, entry.Key, entry.Value)
+			value, err := checkEntry(entry)
 			note(err)
 			if err == nil && entry.Bucket == metaBucket && string(entry.Key) == formatKey {
 				format = checkFormat(value)

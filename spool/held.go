@@ -82,6 +82,10 @@ func (t *transaction) holdUsage(sum record.Usage) error {
 	return put(t.tx, heldBucket, key, sum.AppendBody(nil))
 }
 
+func isHeldKey(key []byte) bool {
+	return len(key) >= 2 && heldRecord(key, nil).Template.Template() != nil
+}
+
 func heldRecord(key, body []byte) record.Record {
 	return record.Record{Template: record.TemplateID(be.Uint16(key)), Body: body}
 }

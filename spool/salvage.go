@@ -95,7 +95,7 @@ func (s *salvage) addEntry(entry boltfile.Entry) {
 		s.addIndexedBlock(entry)
 		return
 	}
-	value, err := unseal(entry.Bucket, entry.Key, entry.Value)
+	value, err := checkEntry(entry)
 	switch {
 	case err != nil:
 		s.problem(err.Error())

@@ -50,6 +50,13 @@ func (u *Update) Delete(table Table, key []byte) {
 	u.changes = append(u.changes, change{bucket: table.bucket(), key: bytes.Clone(key)})
 }
 
+// Changes visits the puts and deletes in order, for a Store that is not a spool. A delete has a nil value.
+func (u *Update) Changes(visit func(table Table, key, value []byte)) {
+	for _, c := range u.changes {
+		visit(Table(c.bucket[len(statePrefix):]), c.key, c.sealed[min(crcSize, len(c.sealed)):])
+	}
+}
+
 // Empty reports whether committing the update would change nothing.
 func (u *Update) Empty() bool { return u.Records.Len() == 0 && len(u.changes) == 0 }
 

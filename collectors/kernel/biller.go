@@ -116,6 +116,6 @@ func (b *biller) finish(tables *datapath.FlowTables, idle time.Duration) error {
 
 func (b *biller) commit(update *spool.Update) error {
 	b.checkpoint.Metered = time.Now().UnixMilli()
-	b.checkpoint.putIn(update)
+	update.Put(stateTable, []byte(checkpointKey), b.checkpoint.encode())
 	return b.store.Commit(update)
 }

@@ -33,14 +33,18 @@ func loadCheckpoint(store spool.Store) (c checkpoint, err error) {
 	if err != nil || stored == nil {
 		return c, err
 	}
+	return decodeCheckpoint(stored)
+}
+
+func decodeCheckpoint(stored []byte) (c checkpoint, err error) {
 	if _, err := binary.Decode(stored, binary.BigEndian, &c); err != nil || c.Version != checkpointVersion {
 		return c, fmt.Errorf("the spool's state for collectors.kernel is not of version %d; run the version that wrote it", checkpointVersion)
 	}
 	return c, nil
 }
 
-func (c checkpoint) putIn(update *spool.Update) {
+func (c checkpoint) encode() []byte {
 	c.Version = checkpointVersion
 	encoded, _ := binary.Append(nil, binary.BigEndian, c) // every field has a fixed size
-	update.Put(stateTable, []byte(checkpointKey), encoded)
+	return encoded
 }

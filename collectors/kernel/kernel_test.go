@@ -276,7 +276,7 @@ func TestLostPinsAreAGap(t *testing.T) {
 func TestGenerationsFromBeforeARebootHideNothing(t *testing.T) {
 	s := newSite(t)
 	var update spool.Update
-	checkpoint{Epoch: 1, Generation: math.MaxUint64, Metered: 1}.putIn(&update)
+	update.Put(stateTable, []byte(checkpointKey), checkpoint{Epoch: 1, Generation: math.MaxUint64, Metered: 1}.encode())
 	rig.Check(t, s.store.Commit(&update))
 	p := s.open()
 	s.Up(topology.IPv4).UDP(2, 10)

@@ -15,11 +15,28 @@ const (
 	saveInterval = 100 * time.Millisecond
 )
 
-// The cursor's state: the version, the drawn domain, and progress.resume.
 const (
 	stateVersion = 1
 	stateSize    = 1 + 4 + 8 + 4
 )
+
+// state is what a collector keeps with its cursor, after a version byte.
+type state struct {
+	drawnDomain uint32
+	resume      place
+}
+
+func (s state) encode() []byte {
+	stored := be.AppendUint32([]byte{stateVersion}, s.drawnDomain)
+	return be.AppendUint32(be.AppendUint64(stored, s.resume.record), s.resume.sequence)
+}
+
+func decodeState(stored []byte) (state, error) {
+	if len(stored) != stateSize || stored[0] != stateVersion {
+		return state{}, errors.New("its state in the spool was written by a later release")
+	}
+	return state{be.Uint32(stored[1:]), place{record: be.Uint64(stored[5:]), sequence: be.Uint32(stored[13:])}}, nil
+}
 
 // progress is how far a collector has got.
 type progress struct {
@@ -39,18 +56,15 @@ type bookmark struct {
 }
 
 func loadBookmark(cursor *spool.Cursor) (*bookmark, error) {
-	position, state := cursor.Load()
-	b := &bookmark{cursor: cursor, saved: progressAt(place{record: position}), exists: len(state) > 0}
-	switch {
-	case !b.exists:
-		b.drawnDomain = 1 + rand.Uint32N(math.MaxInt32)
-	case len(state) != stateSize || state[0] != stateVersion:
-		return nil, errors.New("its state in the spool was written by a later release")
-	default:
-		b.drawnDomain = be.Uint32(state[1:])
-		b.saved.resume = place{record: be.Uint64(state[5:]), sequence: be.Uint32(state[13:])}
+	position, stored := cursor.Load()
+	if len(stored) == 0 {
+		return &bookmark{cursor: cursor, drawnDomain: 1 + rand.Uint32N(math.MaxInt32), saved: progressAt(place{record: position})}, nil
 	}
-	return b, nil
+	s, err := decodeState(stored)
+	if err != nil {
+		return nil, err
+	}
+	return &bookmark{cursor: cursor, drawnDomain: s.drawnDomain, saved: progress{position, s.resume}, exists: true}, nil
 }
 
 // due is when to save this progress, or the zero time if it is saved.
@@ -69,9 +83,7 @@ func (b *bookmark) save(p progress) error {
 	if b.exists && p == b.saved {
 		return nil
 	}
-	state := be.AppendUint32([]byte{stateVersion}, b.drawnDomain)
-	state = be.AppendUint32(be.AppendUint64(state, p.resume.record), p.resume.sequence)
-	if err := b.cursor.Save(p.keepFrom, state); err != nil {
+	if err := b.cursor.Save(p.keepFrom, state{b.drawnDomain, p.resume}.encode()); err != nil {
 		return err
 	}
 	b.saved, b.savedAt, b.exists = p, time.Now(), true

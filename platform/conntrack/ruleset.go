@@ -72,7 +72,10 @@ func readRuleset() (ruleset, error) {
 }
 
 func (r *ruleset) addRule(_ uint16, payload []byte) error {
-	family, rule := payload[0], attributes(payload[len(allFamilies):])
+	family, rule, err := splitMessage(payload)
+	if err != nil {
+		return err
+	}
 	chain := object{familyNames[family], rule.text(unix.NFTA_RULE_TABLE), rule.text(unix.NFTA_RULE_CHAIN)}
 	for _, expression := range rule.find(unix.NFTA_RULE_EXPRESSIONS).all() {
 		switch name := expressionName(expression.Data); {
@@ -103,13 +106,24 @@ func expressionName(expression attributes) string {
 }
 
 func (r *ruleset) addFlowtable(_ uint16, payload []byte) error {
-	found := attributes(payload[len(allFamilies):])
+	family, found, err := splitMessage(payload)
+	if err != nil {
+		return err
+	}
 	r.flowtables = append(r.flowtables, flowtable{
-		object:   object{familyNames[payload[0]], found.text(flowtableTable), found.text(flowtableName)},
+		object:   object{familyNames[family], found.text(flowtableTable), found.text(flowtableName)},
 		priority: int32(found.find(flowtableHook).number(flowtablePriority)),
 		flags:    found.number(flowtableFlags),
 	})
 	return nil
+}
+
+// splitMessage takes the struct nfgenmsg off the front of a message.
+func splitMessage(payload []byte) (family byte, rest attributes, err error) {
+	if len(payload) < len(allFamilies) {
+		return 0, nil, fmt.Errorf("a message of %d bytes has no header", len(payload))
+	}
+	return payload[0], payload[len(allFamilies):], nil
 }
 
 // attributes is a run of netlink attributes from the kernel. One that is absent reads as empty.

@@ -32,16 +32,16 @@ func Overlap(a, b string) bool {
 	return reached[len(x)][len(y)]
 }
 
+// shareCharacter need try only the characters at and beside those that the elements name: a range can start nowhere else.
 func shareCharacter(a, b string) bool {
-	matchesBoth := func(character string) bool {
-		first, _ := path.Match(a, character)
-		second, _ := path.Match(b, character)
-		return first && second
-	}
-	for character := '!'; character <= '~'; character++ {
-		if matchesBoth(string(character)) {
-			return true
+	for _, named := range a + b {
+		for character := named - 1; character <= named+1; character++ {
+			first, _ := path.Match(a, string(character))
+			second, _ := path.Match(b, string(character))
+			if first && second {
+				return true
+			}
 		}
 	}
-	return matchesBoth(a) || matchesBoth(b)
+	return false
 }

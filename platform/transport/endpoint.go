@@ -96,8 +96,8 @@ func splitHostPort(text string) (host, port string, err error) {
 }
 
 func isAddress(host string) bool {
-	_, err := netip.ParseAddr(host)
-	return err == nil
+	address, err := netip.ParseAddr(host)
+	return err == nil && !strings.ContainsAny(address.Zone(), "[]")
 }
 
 // RemoteAddrPort returns the peer of a connection, with an IPv4 address never in its IPv6 form.

@@ -41,3 +41,18 @@ func TestParseEndpointNamesTheFault(t *testing.T) {
 		}
 	}
 }
+
+func FuzzEndpoint(f *testing.F) {
+	for _, text := range []string{"192.0.2.1", "SCTP://gw1.example.net:5/", "2001:db8::1", "fe80::1%eth0]:9", "tls://[fe80::1%eth0]:9"} {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		first, err := transport.ParseEndpoint(text, transport.TCP, 17000)
+		if err != nil {
+			return
+		}
+		if second, err := transport.ParseEndpoint(first.String(), transport.UDP, 0); second != first {
+			t.Errorf("%q is %v, which reads back as %v: %v", text, first, second, err)
+		}
+	})
+}

@@ -96,15 +96,33 @@ func TestNumbersThatJSONLacksAreNull(t *testing.T) {
 	}
 }
 
-func FuzzAnyBodyGivesValidJSON(f *testing.F) {
+func FuzzBody(f *testing.F) {
 	for i, r := range sampleRecords() {
 		f.Add(uint8(i), r.Body)
 	}
 	f.Add(uint8(3), []byte("\x00\x00\x00\x07\"\\\n\x1b\xff\xc2\x9b"))
 	f.Fuzz(func(t *testing.T, template uint8, body []byte) {
-		line := Record{Template: Templates[int(template)%len(Templates)].ID, Body: body}.AppendJSON(nil)
-		if !json.Valid(line) || !utf8.Valid(line) {
+		r := Record{Template: Templates[int(template)%len(Templates)].ID, Body: body}
+		if line := r.AppendJSON(nil); !json.Valid(line) || !utf8.Valid(line) {
 			t.Errorf("invalid: %q", line)
 		}
+		once := reencode(r)
+		octets, packets := r.Traffic()
+		if keptOctets, keptPackets := once.Traffic(); keptOctets != octets || keptPackets != packets || string(reencode(once).Body) != string(once.Body) {
+			t.Errorf("%x became %x, and then %x", body, once.Body, reencode(once).Body)
+		}
 	})
+}
+
+func reencode(r Record) Record {
+	switch r.Template {
+	case Flow4ID, Flow6ID:
+		r.Body = new(r.Flow()).appendBody(nil)
+	case OverflowID:
+		r.Body = new(r.Overflow()).AppendBody(nil)
+	case UsageID:
+		r.Body = new(r.Usage()).AppendBody(nil)
+	default:
+	}
+	return r
 }

@@ -4,9 +4,11 @@ import (
 	"bytes"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"io"
 	"net/netip"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -255,6 +257,33 @@ func FuzzVersion(f *testing.F) {
 		}
 		if response, err := ParseVersionResponse(raw); err == nil && len(response.Append(nil)) != len(raw) {
 			t.Errorf("%x came back as %+v", raw, response)
+		}
+	})
+}
+
+// FuzzStream wants the same frames, and the same end, however a stream is cut into reads.
+func FuzzStream(f *testing.F) {
+	var all []byte
+	for _, c := range messages {
+		all = append(all, unhex(c.bytes)...)
+	}
+	f.Add(all, uint8(3))
+	f.Add(all[:len(all)-1], uint8(200))
+	f.Fuzz(func(t *testing.T, stream []byte, cut uint8) {
+		var pieces []io.Reader
+		for piece := range slices.Chunk(stream, 1+int(cut)) {
+			pieces = append(pieces, bytes.NewReader(piece))
+		}
+		whole, pieced := NewReader(bytes.NewReader(stream), testLimit), NewReader(io.MultiReader(pieces...), testLimit)
+		for rest := stream; ; {
+			want, wantErr := whole.Next()
+			got, err := pieced.Next()
+			if !bytes.Equal(got, want) || !bytes.HasPrefix(rest, got) || fmt.Sprint(err) != fmt.Sprint(wantErr) || errors.Is(err, io.EOF) != (len(rest) == 0) {
+				t.Fatalf("with %x left: %x, %v in pieces, and %x, %v whole", rest, got, err, want, wantErr)
+			}
+			if rest = rest[len(got):]; err != nil {
+				return
+			}
 		}
 	})
 }
