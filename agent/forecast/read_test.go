@@ -2,6 +2,7 @@ package forecast
 
 import (
 	"math"
+	"slices"
 	"testing"
 	"time"
 
@@ -196,14 +197,37 @@ func FuzzRead(f *testing.F) {
 	zone := zoneOf(f, "Europe/Berlin")
 	f.Fuzz(func(t *testing.T, wire []byte) {
 		in, _ := diameter.Grouped("", 0).Value(diameter.AVP{Data: wire})
-		r, sum, p := newReader(defaultCodes, zone), newProjection(noon.Unix(), zone), prediction{}
+		r, p := newReader(defaultCodes, zone), prediction{}
 		p.apply(&r.read(in, noon.Unix()).prediction, hour)
-		sum.set(1, &p, p.encode())
-		if sum.timeline.load < 0 || sum.timeline.peak(day) > maxRate {
-			t.Fatalf("%+v gives a load out of range", p)
-		}
-		if sum.remove(1); sum.timeline.load != 0 || sum.timeline.peak(day) != 0 {
-			t.Fatalf("%+v leaves load behind", p)
-		}
+		checkLoad(t, &p, zone)
 	})
+}
+
+// FuzzStored brings back a session with any stored prediction, and requires that it leaves no load behind.
+func FuzzStored(f *testing.F) {
+	forecast, zone := open(f, testOptions(f)), zoneOf(f, "Europe/Berlin")
+	f.Add(forecast.stored(ocs.PredictedRate(5, ocs.Daily(22*time.Hour, time.Hour, ocs.Uint32(570, 1), ocs.Uint32(563, 5)))))
+	f.Add(forecast.stored(service(1, 60, ocs.Predicted(octets(9), ocs.Between(noon, noon.Add(time.Hour))))))
+	f.Fuzz(func(t *testing.T, stored []byte) {
+		p, err := decode(stored)
+		if err != nil {
+			return
+		}
+		if again, err := decode(p.encode()); err != nil || !slices.Equal(again.entries, p.entries) || !slices.Equal(again.validities, p.validities) {
+			t.Fatalf("%+v comes back as %+v, %v", p, again, err)
+		}
+		checkLoad(t, &p, zone)
+	})
+}
+
+// checkLoad adds a prediction to an empty projection, and takes it away again.
+func checkLoad(t *testing.T, p *prediction, zone *time.Location) {
+	sum := newProjection(noon.Unix(), zone)
+	sum.set(1, p, p.encode())
+	if sum.timeline.load < 0 || sum.timeline.peak(day) > maxRate {
+		t.Fatalf("%+v gives a load out of range", p)
+	}
+	if sum.remove(1); sum.timeline.load != 0 || sum.timeline.peak(day) != 0 {
+		t.Fatalf("%+v leaves load behind", p)
+	}
 }

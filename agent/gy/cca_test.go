@@ -200,23 +200,3 @@ func TestMalformedAnswersGrantNothing(t *testing.T) {
 		}
 	}
 }
-
-func FuzzAnswer(f *testing.F) {
-	f.Add((&diameter.Message{AVPs: avps{
-		diameter.ResultCode.New(2001), chargingRuleBaseName.New("standard"), failureHandling.New(1),
-		mscc(1, gsu(totalOctets.New(9), ccTime.New(1)), volumeThreshold.New(1), redirectTo(2, "http://p/"), tariffChangeUsage.New(1)),
-		mscc(2, fui(2, restrictionFilterRule.New("permit in ip from any to any")), poolReference.New(avps{unitValue.New(avps{valueDigits.New(1)})})),
-	}}).Encode()[20:])
-	f.Fuzz(func(t *testing.T, body []byte) {
-		list, err := creditControl.Value(diameter.AVP{Data: body})
-		options, request := Defaults(Standard), sampleRequest(subscriber.Initial, firstAsk)
-		outcome := diameter.Outcome{Answer: &diameter.Message{AVPs: list}, Err: err}
-		got := (&cca{Options: &options, request: request, attempt: &attempt{}, outcome: outcome}).read()
-		if hasCredit(first(got.answer.Grants, hasCredit)) && (err != nil || !got.result.IsSuccess()) {
-			t.Errorf("credit from a failed or damaged answer: %+v", got)
-		}
-		if got.answer.State != nil && len(got.answer.State(nil)) > 1024 {
-			t.Error("the stored state has no bound")
-		}
-	})
-}

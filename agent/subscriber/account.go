@@ -149,20 +149,23 @@ func (s *step) adopt(scheme *scheme, shared bool) {
 		counts := s.reading.Buckets[i].Counts
 		s.meters[i] = meter{origin: counts, recorded: counts, seen: counts, recordedAt: s.now.wall.UnixMilli()}
 	}
-	switch {
-	case scheme.credit == NoCredit:
-		s.quotas = nil
-	case shared:
-		s.quotas = make([]quota, min(len(s.meters), 1))
-	default:
-		s.quotas = make([]quota, len(s.meters))
-	}
+	s.quotas = make([]quota, s.quotaCount())
 	for i := range s.quotas {
 		q := &s.quotas[i]
 		q.bucket = uint8(i)
 		q.origin = s.position(q).usage()
 		q.reported = q.origin
 	}
+}
+
+func (a *account) quotaCount() int {
+	switch {
+	case a.scheme.credit == NoCredit:
+		return 0
+	case a.shared:
+		return min(len(a.meters), 1)
+	}
+	return len(a.meters)
 }
 
 // stop ends the service. The stay ends in a later step, when the kernel has stopped counting.

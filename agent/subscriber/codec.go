@@ -214,6 +214,7 @@ func (r *Request) code(c *compact.Coder) {
 	c.Time(&r.Time)
 	flags(c, &r.Resent, &r.Reopens)
 	compact.List(c, &r.Reports, (*Report).code)
+	c.Require(r.Subscriber != nil && r.Kind >= Initial && r.Kind <= Final && r.Cause.known())
 }
 
 func (r *Report) code(c *compact.Coder) {

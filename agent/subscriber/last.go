@@ -2,7 +2,6 @@ package subscriber
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
 	"time"
 
@@ -14,11 +13,7 @@ import (
 // TakeLastReading moves the checkpoints of a ledger that is not running up to counts that are
 // about to be removed, and returns the subscribers' IDs by handle. It needs no configuration.
 func TakeLastReading(store spool.Store, remains datapath.Remains) (map[datapath.Handle]string, error) {
-	var stored marks
-	value, err := store.Get(marksTable, []byte(marksKey))
-	if err == nil && value != nil {
-		err = compact.Read(value, stored.code)
-	}
+	stored, err := readMarks(store)
 	if err != nil || stored.epoch != remains.Epoch {
 		return nil, err
 	}
@@ -55,16 +50,8 @@ func loadDormant(store spool.Store) (map[datapath.Handle]dormant, error) {
 		return nil, err
 	}
 	accounts := make(map[datapath.Handle]dormant)
-	return accounts, store.Each(accountTable, nil, func(key, value []byte) error {
-		a := new(account)
-		err := compact.Read(value, func(c *compact.Coder) {
-			a.codeState(c, noPolicies)
-			a.codeCheckpoint(c)
-		})
-		if err == nil {
-			state := value[:len(value)-len(compact.Append(nil, a.codeCheckpoint))]
-			accounts[datapath.Handle(binary.BigEndian.Uint32(key))] = dormant{a, bytes.Clone(state)}
-		}
-		return err
+	return accounts, eachAccount(store, noPolicies, func(a *account, value []byte) {
+		state := value[:len(value)-len(compact.Append(nil, a.codeCheckpoint))]
+		accounts[a.handle] = dormant{a, bytes.Clone(state)}
 	})
 }

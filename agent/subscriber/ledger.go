@@ -3,7 +3,6 @@ package subscriber
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"net/netip"
 	"sync"
@@ -220,36 +219,6 @@ func (a *account) sessionNamed(id string) *session {
 		}
 	}
 	return nil
-}
-
-// call runs do on the loop. It may reply at once or in a later round; the caller hears when that round is stored.
-func call[T any](ctx context.Context, l *Ledger, do func(reply func(T, error))) (T, error) {
-	type result struct {
-		value T
-		err   error
-	}
-	results := make(chan result, 1)
-	l.inbox.post(func() {
-		do(func(value T, err error) {
-			l.round.replies = append(l.round.replies, func() { results <- result{value, err} })
-		})
-	})
-	var r result
-	select {
-	case r = <-results:
-	case <-l.stopped:
-		r.err = ErrStopped
-	case <-ctx.Done():
-		r.err = fmt.Errorf("the change goes on, but its outcome is not known yet: %w", ctx.Err())
-	}
-	return r.value, r.err
-}
-
-// marks is what the ledger stores besides the accounts.
-type marks struct {
-	epoch  uint64
-	serial uint64
-	handle datapath.Handle
 }
 
 func (l *Ledger) serial() uint64 {

@@ -2,30 +2,21 @@ package subscriber
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/maphash"
 	"net/netip"
 	"slices"
-	"sync"
 	"time"
 
 	"tallygate/agent/agenda"
 	"tallygate/agent/subscriber/compact"
 	"tallygate/agent/subscriber/outbox"
 	"tallygate/platform/datapath"
-	"tallygate/spool"
 )
 
-const (
-	accountTable spool.Table = "subscribers"
-	marksTable   spool.Table = "subscribers.marks"
-	marksKey                 = "marks"
-
-	// roundSize bounds the events, and the timers, that share one commit.
-	roundSize = 2048
-)
+// roundSize bounds the events, and the timers, that share one commit.
+const roundSize = 2048
 
 // tracking is what the loop keeps with an account.
 type tracking struct {
@@ -58,39 +49,6 @@ type round struct {
 	reading datapath.Reading
 	terms   datapath.Terms
 	encoded []byte
-}
-
-// inbox is work for the loop. Posting never blocks.
-type inbox struct {
-	mu   sync.Mutex
-	work []func()
-	wake chan struct{}
-}
-
-func (i *inbox) post(work func()) {
-	i.mu.Lock()
-	i.work = append(i.work, work)
-	i.mu.Unlock()
-	i.signal()
-}
-
-func (i *inbox) signal() {
-	select {
-	case i.wake <- struct{}{}:
-	default:
-	}
-}
-
-func (i *inbox) take() (work []func()) {
-	i.mu.Lock()
-	defer i.mu.Unlock()
-	if len(i.work) <= roundSize {
-		work, i.work = i.work, nil
-		return work
-	}
-	work, i.work = i.work[:roundSize:roundSize], i.work[roundSize:]
-	i.signal()
-	return work
 }
 
 func (l *Ledger) loop(ctx context.Context) error {
@@ -247,10 +205,6 @@ func (l *Ledger) publish(s *step) {
 		line.queue = append(line.queue, queued{s.account, c})
 	}
 	*s.effects = effects{records: s.records[:0], sends: s.sends[:0]}
-}
-
-func accountKey(handle datapath.Handle) []byte {
-	return binary.BigEndian.AppendUint32(nil, uint32(handle))
 }
 
 func (l *Ledger) encode(a *account) (digest uint64) {

@@ -213,4 +213,6 @@ var causeNames = [...]string{
 	"idle_timeout", "server_failure", "bad_answer", "declined", "reconfigured", "counts_lost",
 }
 
+func (c Cause) known() bool { return int(c) < len(causeNames) }
+
 func (c Cause) String() string { return causeNames[c] }

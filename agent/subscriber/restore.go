@@ -1,7 +1,6 @@
 package subscriber
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/maphash"
@@ -9,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"tallygate/agent/subscriber/compact"
 	"tallygate/agent/subscriber/outbox"
 	"tallygate/platform/datapath"
 	"tallygate/spool/record"
@@ -42,23 +40,12 @@ func (l *Ledger) Start(host Host) (err error) {
 }
 
 func (l *Ledger) load() (accounts []*account, err error) {
-	stored, err := l.options.Store.Get(marksTable, []byte(marksKey))
-	if err == nil && stored != nil {
-		err = compact.Read(stored, l.storedMarks.code)
-	}
-	if err != nil {
+	if l.storedMarks, err = readMarks(l.options.Store); err != nil {
 		return nil, err
 	}
 	l.marks = l.storedMarks
 	l.marks.epoch = l.host.Epoch
-	err = l.options.Store.Each(accountTable, nil, func(key, value []byte) error {
-		a := &account{handle: datapath.Handle(binary.BigEndian.Uint32(key))}
-		accounts = append(accounts, a)
-		return compact.Read(value, func(c *compact.Coder) {
-			a.codeState(c, l.rules.catalog)
-			a.codeCheckpoint(c)
-		})
-	})
+	err = eachAccount(l.options.Store, l.rules.catalog, func(a *account, _ []byte) { accounts = append(accounts, a) })
 	for i := 0; i < len(accounts) && err == nil; i++ {
 		err = l.enrol(accounts[i])
 	}

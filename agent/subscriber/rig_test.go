@@ -2,6 +2,7 @@ package subscriber_test
 
 import (
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"sync"
 	"testing"
@@ -70,23 +71,41 @@ type arrangement struct {
 	options subscriber.Options
 }
 
-func (a arrangement) build(t *testing.T, observers ...subscriber.Observer) *bench {
-	b := &bench{t: t, script: script{terms: a.terms}, observers: observers}
+var (
+	silent   = slog.New(slog.DiscardHandler)
+	noReplay outbox.Replay
+)
+
+func (a arrangement) ledgerOptions() subscriber.Options {
 	a.policy.Credit, a.policy.Recheck = "test", time.Minute
 	a.options.Policies = map[string]subscriber.Policy{"paid": a.policy, "postpaid": {}}
 	a.options.DefaultPolicy = "paid"
 	a.options.CategoryMaps = map[string]subscriber.CategoryMap{
 		"two": {Categories: []subscriber.Category{{Name: "web", RatingGroup: webGroup}, {Name: "video", RatingGroup: videoGroup}}},
 	}
-	b.Gateway = subscribertest.New(t, a.options, func(ledger *subscriber.Ledger) {
-		if err := ledger.Register("test", &b.script, outbox.Replay{}); err != nil {
-			t.Fatal(err)
-		}
-		for _, observer := range b.observers {
-			ledger.Observe(observer)
-		}
-	})
+	return a.options
+}
+
+func (a arrangement) build(t *testing.T, observers ...subscriber.Observer) *bench {
+	b := &bench{t: t, script: script{terms: a.terms}, observers: observers}
+	b.Gateway = subscribertest.New(t, a.ledgerOptions(), b.register)
 	return b
+}
+
+// onDisk returns a bench that has not started.
+func (a arrangement) onDisk(t *testing.T) (*bench, *subscribertest.Disk) {
+	b, disk := &bench{t: t, script: script{terms: a.terms}}, new(subscribertest.Disk)
+	b.Gateway = subscribertest.OnDisk(t, disk, a.ledgerOptions(), b.register)
+	return b, disk
+}
+
+func (b *bench) register(ledger *subscriber.Ledger) {
+	if err := ledger.Register("test", &b.script, noReplay); err != nil {
+		b.t.Fatal(err)
+	}
+	for _, observer := range b.observers {
+		ledger.Observe(observer)
+	}
 }
 
 // run runs a test on a bench.

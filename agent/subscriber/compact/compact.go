@@ -45,6 +45,13 @@ func (c *Coder) Fail(err error) {
 	}
 }
 
+// Require ends a Read with an error if the fields so far do not make sense together.
+func (c *Coder) Require(sound bool) {
+	if c.reading && !sound {
+		c.Fail(errDamaged)
+	}
+}
+
 // Version refuses a value that was written with another.
 func (c *Coder) Version(want uint8) {
 	found := want

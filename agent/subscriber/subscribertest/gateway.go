@@ -6,12 +6,15 @@
 package subscribertest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
 	"testing"
 
 	"tallygate/agent/subscriber"
+	"tallygate/platform/alarm"
+	"tallygate/spool"
 	"tallygate/spool/record"
 	"tallygate/spool/spooltest"
 )
@@ -21,37 +24,68 @@ type Gateway struct {
 	// Ledger is that of the latest Start.
 	Ledger *subscriber.Ledger
 	Kernel *Kernel
-	Store  *spooltest.Store
-	// Options may be changed before a Start. Their Store, Alarms and Log are filled in.
+	// Store is nil in a gateway that OnDisk made.
+	Store *spooltest.Store
+	// Options may be changed before a Start. Their Store and Alarms are filled in, and so is a Log that is nil.
 	Options subscriber.Options
 
-	t     testing.TB
-	setup func(*subscriber.Ledger)
-	stop  func() error
+	t      testing.TB
+	store  store
+	alarms *alarm.Set
+	setup  func(*subscriber.Ledger)
+	stop   func() error
+}
+
+// store is a spooltest.Store or a Disk.
+type store interface {
+	spool.Store
+	FailAt(n int, stored bool)
+	Records() []record.Record
 }
 
 // New starts a gateway that lasts as long as the test. setup registers protocols and observers
 // with each new ledger, as a starting agent does.
 func New(t testing.TB, options subscriber.Options, setup func(*subscriber.Ledger)) *Gateway {
 	t.Helper()
-	g := &Gateway{Kernel: &Kernel{}, Store: spooltest.New(t), Options: options, t: t, setup: setup}
+	onFile := spooltest.New(t)
+	g := newGateway(t, onFile, onFile.Alarms, options, setup)
+	g.Store = onFile
+	g.Start()
+	return g
+}
+
+// OnDisk is New without a file, for tests that run by the thousand. It leaves Start to the caller.
+func OnDisk(t testing.TB, disk *Disk, options subscriber.Options, setup func(*subscriber.Ledger)) *Gateway {
+	return newGateway(t, disk, alarm.NewSet(silent), options, setup)
+}
+
+var silent = slog.New(slog.DiscardHandler)
+
+func newGateway(t testing.TB, store store, alarms *alarm.Set, options subscriber.Options, setup func(*subscriber.Ledger)) *Gateway {
+	g := &Gateway{Kernel: &Kernel{}, Options: options, t: t, store: store, alarms: alarms, setup: setup}
 	g.Kernel.boot()
 	t.Cleanup(g.Kill)
-	g.Start()
 	return g
 }
 
 // Start starts a new ledger, after Kill or Stop.
 func (g *Gateway) Start() {
 	g.t.Helper()
-	g.Store.FailAt(0, false)
+	if err := g.TryStart(); err != nil {
+		g.t.Fatal(err)
+	}
+}
+
+// TryStart is Start for a ledger that may refuse to.
+func (g *Gateway) TryStart() error {
+	g.store.FailAt(0, false)
 	options := g.Options
-	options.Store, options.Alarms, options.Log = g.Store, g.Store.Alarms, slog.New(slog.DiscardHandler)
+	options.Store, options.Alarms, options.Log = g.store, g.alarms, cmp.Or(options.Log, silent)
 	ledger := subscriber.New(options)
 	g.Ledger = ledger
 	g.setup(ledger)
 	if err := ledger.Start(subscriber.Host{Kernel: g.Kernel, Epoch: g.Kernel.epoch, Now: g.Kernel.Now}); err != nil {
-		g.t.Fatal(err)
+		return err
 	}
 	g.Kernel.listen(ledger.Notice)
 	ctx, cancel := context.WithCancel(context.Background())
@@ -61,6 +95,7 @@ func (g *Gateway) Start() {
 		cancel()
 		return <-done
 	}
+	return nil
 }
 
 // Stop is SIGTERM. The kernel goes on enforcing.
@@ -79,7 +114,7 @@ func (g *Gateway) Stop() {
 // Kill is kill -9: nothing more is stored. To die at a chosen commit, call Store.FailAt first.
 func (g *Gateway) Kill() {
 	g.t.Helper()
-	g.Store.FailAt(1, false)
+	g.store.FailAt(1, false)
 	g.Stop()
 }
 
@@ -93,7 +128,7 @@ func (g *Gateway) Reboot() {
 
 // Usage returns the usage records so far.
 func (g *Gateway) Usage() (usage []record.Usage) {
-	for _, r := range g.Store.Records() {
+	for _, r := range g.store.Records() {
 		if r.Template == record.UsageID {
 			usage = append(usage, r.Usage())
 		}
