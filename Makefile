@@ -3,14 +3,15 @@ PREFIX ?= /usr/local
 ARCHS ?= amd64 arm64
 # The date of every packaged file.
 SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 946684800)
-COMPILE = CGO_ENABLED=0 go build -trimpath -buildvcs=false
+# The agent offers no HTTP/2, whose code would only add to its resident memory.
+COMPILE = CGO_ENABLED=0 go build -trimpath -buildvcs=false -tags nethttpomithttp2
 RELEASE = $(COMPILE) -ldflags '-s -w -X main.version=$(VERSION)'
 STAGE := .cache/stage
 TOOLS := $(CURDIR)/.cache/tools
 LINT := $(TOOLS)/golangci-lint-v2.15.0/golangci-lint
 GOTESTSUM := $(TOOLS)/gotestsum-v1.13.0/gotestsum
 
-.PHONY: build demo test lint bench lab generate install packages clean
+.PHONY: build demo test lint fuzz bench lab generate install packages clean
 
 build:
 	$(RELEASE) -o bin/tallygate ./cmd/tallygate
@@ -30,6 +31,10 @@ lint: $(LINT)
 	go mod tidy -diff
 	$(LINT) run ./...
 	cd packaging/builder && export CGO_ENABLED=0 GOFLAGS=-trimpath && go vet ./... && go mod tidy -diff && $(LINT) run ./...
+
+# FUZZ=pattern chooses targets by package or name. Each runs for FUZZTIME, by default 10m.
+fuzz:
+	@lab/fuzz.sh '$(value FUZZ)'
 
 # BENCH=name runs one benchmark; 'go run ./lab/bench -list' names them.
 bench: build

@@ -1,6 +1,9 @@
 package api
 
 import (
+	"bufio"
+	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,26 +12,18 @@ import (
 	"io/fs"
 	"net"
 	"net/http"
-	"net/url"
 	"strconv"
 	"syscall"
+	"time"
 )
 
 const maxAnswerSize = 256 << 20
 
 // Client talks to a running agent.
-type Client struct {
-	socket string
-	http   http.Client
-}
+type Client struct{ socket string }
 
 // NewClient returns a client of the agent at a control socket.
-func NewClient(socket string) *Client {
-	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", socket)
-	}
-	return &Client{socket, http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}
-}
+func NewClient(socket string) *Client { return &Client{socket} }
 
 // Status returns the agent's state now.
 func (c *Client) Status(ctx context.Context) (Status, error) {
@@ -40,40 +35,68 @@ func (c *Client) LargestFlows(ctx context.Context, n int) ([]Flow, error) {
 	return get[[]Flow](ctx, c, "/v1/flows?limit="+strconv.Itoa(min(n, maxFlows)))
 }
 
-func get[T any](ctx context.Context, c *Client, route string) (T, error) {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
-	defer cancel()
-	return call[T](ctx, c, http.MethodGet, route, nil)
+// request is one call of a route. A timeout of 0 leaves the limit to the context.
+type request struct {
+	method, route string
+	ifMatch       string
+	body          []byte
+	timeout       time.Duration
 }
 
-func call[T any](ctx context.Context, c *Client, method, route string, body io.Reader) (answer T, err error) {
-	request, err := newRequest(ctx, method, route, body)
+func get[T any](ctx context.Context, c *Client, route string) (T, error) {
+	return call[T](ctx, c, request{method: http.MethodGet, route: route, timeout: requestTimeout})
+}
+
+func post[T, B any](ctx context.Context, c *Client, route string, body B, timeout time.Duration) (answer T, err error) {
+	encoded, err := json.Marshal(body)
 	if err != nil {
 		return answer, err
 	}
-	return send[T](c, request)
+	return call[T](ctx, c, request{method: http.MethodPost, route: route, body: encoded, timeout: timeout})
 }
 
-func newRequest(ctx context.Context, method, route string, body io.Reader) (*http.Request, error) {
-	return http.NewRequestWithContext(ctx, method, "http://tallygate"+route, body)
-}
-
-func send[T any](c *Client, request *http.Request) (answer T, err error) {
-	response, err := c.http.Do(request)
-	if err != nil {
-		return answer, c.explain(err)
+func call[T any](ctx context.Context, c *Client, r request) (answer T, err error) {
+	if r.timeout != 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, r.timeout)
+		defer cancel()
 	}
-	defer response.Body.Close()
-	decoder := json.NewDecoder(io.LimitReader(response.Body, maxAnswerSize))
+	response, body, err := c.exchange(ctx, r)
+	if err != nil {
+		return answer, c.explain(cmp.Or(ctx.Err(), err))
+	}
 	if response.StatusCode >= http.StatusBadRequest {
 		refusal := Refusal{Status: response.StatusCode, Message: "the agent answered " + response.Status}
-		_ = decoder.Decode(&refusal) // any other body leaves the status as the reason
+		_ = json.Unmarshal(body, &refusal) // any other body leaves the status as the reason
 		return answer, &refusal
 	}
-	if err := decoder.Decode(&answer); err != nil {
+	if err := json.Unmarshal(body, &answer); err != nil {
 		return answer, fmt.Errorf("reading the answer from %s: %w", c.socket, err)
 	}
 	return answer, nil
+}
+
+// exchange uses a connection once. An http.Client would link its pools and proxies into the daemon.
+func (c *Client) exchange(ctx context.Context, r request) (response *http.Response, body []byte, err error) {
+	sent, err := http.NewRequestWithContext(ctx, r.method, "http://tallygate"+r.route, bytes.NewReader(r.body))
+	if err != nil {
+		return nil, nil, err
+	}
+	if r.ifMatch != "" {
+		sent.Header.Set("If-Match", r.ifMatch)
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.socket)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	writeErr := sent.Write(conn) // the agent may refuse a request without reading all of it
+	if response, err = http.ReadResponse(bufio.NewReader(conn), sent); err != nil {
+		return nil, nil, cmp.Or(writeErr, err)
+	}
+	body, err = io.ReadAll(io.LimitReader(response.Body, maxAnswerSize))
+	return response, body, err
 }
 
 func (c *Client) explain(err error) error {
@@ -82,9 +105,7 @@ func (c *Client) explain(err error) error {
 		return fmt.Errorf("no agent is answering on %s: start it, or name its socket with --socket", c.socket)
 	case errors.Is(err, fs.ErrPermission):
 		return fmt.Errorf("no permission to use %s: run as root, or as a member of the agent's group", c.socket)
+	default:
+		return fmt.Errorf("asking the agent on %s: %w", c.socket, err)
 	}
-	if failed, ok := errors.AsType[*url.Error](err); ok {
-		err = failed.Err
-	}
-	return fmt.Errorf("asking the agent on %s: %w", c.socket, err)
 }

@@ -1,7 +1,6 @@
 package api
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"net/http"
@@ -51,12 +50,5 @@ func (c *Client) Reload(ctx context.Context) (Change, error) {
 }
 
 func (c *Client) change(ctx context.Context, method, route, etag string, body []byte) (Change, error) {
-	ctx, cancel := context.WithTimeout(ctx, ChangeTimeout)
-	defer cancel()
-	request, err := newRequest(ctx, method, route, bytes.NewReader(body))
-	if err != nil {
-		return Change{}, err
-	}
-	request.Header.Set("If-Match", etag)
-	return send[Change](c, request)
+	return call[Change](ctx, c, request{method: method, route: route, ifMatch: etag, body: body, timeout: ChangeTimeout})
 }

@@ -1,7 +1,6 @@
 package api
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -41,10 +40,6 @@ func routeHooks(mux *http.ServeMux, keeper func() *access.Keeper) {
 
 // Hook hands over an access server's events, and waits for the outcome for as long as the context lasts.
 func (c *Client) Hook(ctx context.Context, events []access.Event) error {
-	body, err := json.Marshal(events)
-	if err != nil {
-		return err
-	}
-	_, err = call[struct{}](ctx, c, http.MethodPost, "/v1/hook", bytes.NewReader(body))
+	_, err := post[struct{}](ctx, c, "/v1/hook", events, 0)
 	return err
 }

@@ -1,9 +1,7 @@
 package api
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -57,13 +55,7 @@ func decisionStatus(err error) int {
 
 // Decide has the agent carry out a PCN decision, and returns the flows that it changed.
 func (c *Client) Decide(ctx context.Context, decision pcn.Decision) (pcn.Admissions, error) {
-	body, err := json.Marshal(decision)
-	if err != nil {
-		return pcn.Admissions{}, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
-	defer cancel()
-	return call[pcn.Admissions](ctx, c, http.MethodPost, "/v1/pcn/"+string(decision.Action), bytes.NewReader(body))
+	return post[pcn.Admissions](ctx, c, "/v1/pcn/"+string(decision.Action), decision, requestTimeout)
 }
 
 // PCNFlows returns the flows of an ingress aggregate, fastest first.

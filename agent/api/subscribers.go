@@ -1,9 +1,7 @@
 package api
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"iter"
@@ -174,20 +172,13 @@ func conclude[T any](w http.ResponseWriter, body T, err error, otherwise int) {
 
 // AddSubscriber returns when the subscriber is admitted or refused.
 func (c *Client) AddSubscriber(ctx context.Context, admission *Admission) (subscriber.View, error) {
-	body, err := json.Marshal(admission)
-	if err != nil {
-		return subscriber.View{}, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, admissionTimeout)
-	defer cancel()
-	return call[subscriber.View](ctx, c, http.MethodPost, subscribersRoute, bytes.NewReader(body))
+	return post[subscriber.View](ctx, c, subscribersRoute, admission, admissionTimeout)
 }
 
 // DeleteSubscriber takes addresses from a subscriber, or with none, deletes it.
 func (c *Client) DeleteSubscriber(ctx context.Context, id string, addresses []string) (Deletion, error) {
-	ctx, cancel := context.WithTimeout(ctx, admissionTimeout)
-	defer cancel()
-	return call[Deletion](ctx, c, http.MethodDelete, subscriberRoute(id)+"?"+url.Values{"address": addresses}.Encode(), nil)
+	route := subscriberRoute(id) + "?" + url.Values{"address": addresses}.Encode()
+	return call[Deletion](ctx, c, request{method: http.MethodDelete, route: route, timeout: admissionTimeout})
 }
 
 // Subscriber describes one subscriber.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"github.com/prometheus/common/expfmt"
 
 	"tallygate/agent/api"
 )
@@ -19,8 +19,27 @@ const maxScrapes = 8
 func Handler(status func() (api.Status, Carried)) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector(status), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collectors.NewGoCollector())
-	// A compressor would take a megabyte of an idle agent, to save a few packets.
-	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, ErrorHandling: promhttp.ContinueOnError, DisableCompression: true})
+	underWay := make(chan struct{}, maxScrapes)
+	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		select {
+		case underWay <- struct{}{}:
+			defer func() { <-underWay }()
+			writeText(w, registry)
+		default:
+			http.Error(w, fmt.Sprintf("%d scrapes are under way already.", maxScrapes), http.StatusServiceUnavailable)
+		}
+	})
+}
+
+// writeText gives the one format that every scraper takes. promhttp would link the others, and a compressor, into the daemon.
+func writeText(w http.ResponseWriter, registry *prometheus.Registry) {
+	families, _ := registry.Gather() // one metric that fails is no reason to withhold the rest
+	w.Header().Set("Content-Type", string(expfmt.NewFormat(expfmt.TypeTextPlain)))
+	for _, family := range families {
+		if _, err := expfmt.MetricFamilyToText(w, family); err != nil {
+			return // the caller has gone
+		}
+	}
 }
 
 type collector func() (api.Status, Carried)
