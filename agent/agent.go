@@ -64,7 +64,6 @@ type Agent struct {
 	final       bool            // no more reloads
 	fatal       error           // why a reload has ended the agent
 	cancelStart <-chan struct{} // nil once the agent has started
-	pacing      sync.Once
 
 	// mu guards the rest, which only the holder of changing writes. It is held while components are swapped.
 	mu sync.RWMutex

@@ -5,33 +5,46 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// By default Go lets garbage grow as large as the live heap, which doubles the cost of a
-// subscriber. We allow garbageRoom, or leastGarbagePercent of the live heap if that is more.
+// By default Go lets garbage grow as large as the live heap, and the heap to smallHeap at least.
+// That doubles the cost of a subscriber, and trebles the heap of an idle agent.
 const (
+	usualGarbagePercent = 100
+	// With subscribers we allow garbageRoom, or leastGarbagePercent of the live heap if that is more.
 	garbageRoom         = 24 << 20
 	leastGarbagePercent = 12
-	// lull is how long without a collection means that a burst of work is over.
-	lull = 5 * time.Second
+	// A small heap gets idleGarbagePercent between bursts of work.
+	smallHeap          = 4 << 20
+	idleGarbagePercent = 25
+
+	// A lull is how long without a collection means that a burst is over. A small heap is cheap to collect too soon.
+	lull      = 5 * time.Second
+	shortLull = time.Second
 )
 
-// spareMemory paces the garbage collector for many subscribers, unless the operator has set GOGC.
+// processPacer is one for the process, as the garbage collector is.
+var processPacer = sync.OnceValue(func() *pacer {
+	p := &pacer{}
+	p.release = time.AfterFunc(shortLull, p.releaseSurplus)
+	p.awaitCollection()
+	return p
+})
+
+// spareMemory paces the garbage collector, unless the operator has set GOGC.
 func (a *assembly) spareMemory() error {
-	if a.Config.Subscribers != nil && os.Getenv("GOGC") == "" {
-		a.pacing.Do(func() {
-			p := &pacer{}
-			p.release = time.AfterFunc(lull, p.releaseSurplus)
-			p.awaitCollection()
-		})
+	if os.Getenv("GOGC") == "" {
+		processPacer().subscribers.Store(a.Config.Subscribers != nil)
 	}
 	return nil
 }
 
 type pacer struct {
-	release *time.Timer
+	subscribers atomic.Bool
+	release     *time.Timer
 	// releasing says that the next collection is our own.
 	releasing atomic.Bool
 }
@@ -40,23 +53,33 @@ type pacer struct {
 func (p *pacer) awaitCollection() { runtime.AddCleanup(new(*pacer), (*pacer).collected, p) }
 
 func (p *pacer) collected() {
-	debug.SetGCPercent(garbagePercent(heapMetric("/gc/heap/live:bytes")))
-	if !p.releasing.Swap(false) {
+	live, idle := heapMetric("/gc/heap/live:bytes"), p.releasing.Swap(false)
+	debug.SetGCPercent(p.garbagePercent(live, idle))
+	switch {
+	case idle:
+	case live < smallHeap:
+		p.release.Reset(shortLull)
+	default:
 		p.release.Reset(lull)
 	}
 	p.awaitCollection()
 }
 
-func garbagePercent(live uint64) int {
-	return int(max(100*garbageRoom/max(live, garbageRoom), leastGarbagePercent))
+func (p *pacer) garbagePercent(live uint64, idle bool) int {
+	switch {
+	case idle && live < smallHeap:
+		return idleGarbagePercent
+	case live > garbageRoom && p.subscribers.Load():
+		return int(max(100*garbageRoom/live, leastGarbagePercent))
+	default:
+		return usualGarbagePercent
+	}
 }
 
 // releaseSurplus gives back what a start or a burst needed, which Go would keep for minutes.
 func (p *pacer) releaseSurplus() {
-	if heapMetric("/gc/heap/live:bytes")+heapMetric("/memory/classes/heap/free:bytes") > garbageRoom {
-		p.releasing.Store(true)
-		debug.FreeOSMemory()
-	}
+	p.releasing.Store(true)
+	debug.FreeOSMemory()
 }
 
 func heapMetric(name string) uint64 {

@@ -2,7 +2,6 @@ package agent
 
 import (
 	"runtime"
-	"runtime/debug"
 	"testing"
 
 	"tallygate/agent/config"
@@ -11,7 +10,6 @@ import (
 
 func TestGarbageIsBoundedByTheLiveHeap(t *testing.T) {
 	t.Setenv("GOGC", "")
-	defer debug.SetGCPercent(debug.SetGCPercent(100))
 	rig.Check(t, (&assembly{Agent: new(Agent), Config: &config.Config{Subscribers: &config.Subscribers{}}}).spareMemory())
 	settlesAt := func(percent uint64) func() bool {
 		return func() bool {
@@ -22,5 +20,8 @@ func TestGarbageIsBoundedByTheLiveHeap(t *testing.T) {
 	large := make([]byte, 10*garbageRoom)
 	rig.Eventually(t, "a large heap gets little room", settlesAt(leastGarbagePercent))
 	runtime.KeepAlive(large)
-	rig.Eventually(t, "a small heap gets Go's default", settlesAt(100))
+	rig.Eventually(t, "a small heap at work gets Go's default", settlesAt(usualGarbagePercent))
+	rig.Eventually(t, "an idle agent gives back its surplus, and keeps little garbage", func() bool {
+		return heapMetric("/gc/gogc:percent") == idleGarbagePercent && heapMetric("/memory/classes/heap/free:bytes") < smallHeap
+	})
 }

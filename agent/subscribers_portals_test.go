@@ -16,13 +16,13 @@ func TestPortalsJoinTheConfiguredOnesUpToALimit(t *testing.T) {
 		given = append(given, fmt.Sprint(settings.Portals))
 		return nil
 	}, slog.New(slog.DiscardHandler))
-	p.Expect("http://[2001:db8::80]:8080/?ip=$IP&from=$URL")
-	p.Expect("https://[2001:db8::80]/")
+	p.expect("http://[2001:db8::80]:8080/?ip=$IP&from=$URL")
+	p.expect("https://[2001:db8::80]/")
 	if len(given) != 1 || given[0] != "[192.0.2.0/28 2001:db8::80/128]" {
 		t.Errorf("the kernel got %q", given)
 	}
 	for i := range 2 * maxPortalHosts {
-		p.Expect(fmt.Sprintf("http://198.18.0.%d/", i))
+		p.expect(fmt.Sprintf("http://198.18.0.%d/", i))
 	}
 	if len(given) != maxPortalHosts {
 		t.Errorf("%d portals were taken", len(given))
