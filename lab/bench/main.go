@@ -24,6 +24,8 @@ var benchmarks = []benchmark{
 	{"forwarding", "Forwarding 64-octet packets across a gateway in namespaces", true, benchForwarding},
 	{"idle", "An idle agent with kernel metering and a connected server", true, benchIdle},
 	{"gy", "100,000 subscribers with Gy sessions", true, benchGy},
+	{"restart", "From kill -9 until the socket answers, with Gy subscribers and a backlog", true, benchRestart},
+	{"scale", "Each load at one size and at ten times that: time, and peak memory", true, benchScale},
 	{"forecast", "The projection of predicted units", false, benchForecast},
 	{"prepaid", "RADIUS prepaid refills with 100,000 subscribers", true, benchPrepaid},
 	{"pcn", "10,000 aggregates at each PCN edge role, with a period of 200 ms", true, benchPCN},

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"net/netip"
 	"time"
 
 	"tallygate/agent/api"
@@ -13,8 +12,7 @@ import (
 )
 
 const (
-	prepaidSubscribers = 100_000
-	// prepaidBusy of them reach a threshold each second, which is more than the agent can refill.
+	// prepaidBusy subscribers reach a threshold each second, which is more than the agent can refill.
 	prepaidBusy     = 50_000
 	prepaidLoadTime = 10 * time.Second
 )
@@ -27,11 +25,11 @@ func benchPrepaid(t topology.T) {
 	agent := site.StartAgent()
 
 	admit := func(i int) error {
-		address := netip.AddrFrom4([4]byte{198, 18 + byte((i+1024)>>16), byte((i + 1024) >> 8), byte(i)}).String()
+		address := subscriberAddress(i).String()
 		_, err := site.Client().AddSubscriber(context.Background(), &api.Admission{ID: address, Addresses: []string{address}})
 		return err
 	}
-	const calm = prepaidSubscribers - prepaidBusy
+	const calm = manySubscribers - prepaidBusy
 	began := time.Now()
 	must(t, forEach(calm, admit))
 	admitting := time.Since(began)
@@ -45,8 +43,8 @@ func benchPrepaid(t topology.T) {
 	time.Sleep(prepaidLoadTime)
 	rate := float64(server.Refills.Load()-before) / time.Since(began).Seconds()
 	figure("Durable refills, the server on the same host", "%.0f a second %s", rate, verdict("5,000", rate >= 5000))
-	gyMemory("Memory under that load", agent)
-	if status := site.Status(); status.Subscribers.Online != prepaidSubscribers || status.RADIUS.Servers[0].Timeouts > 0 {
+	memoryFigure("Memory under that load", agent)
+	if status := site.Status(); status.Subscribers.Online != manySubscribers || status.RADIUS.Servers[0].Timeouts > 0 {
 		t.Fatalf("%d subscribers are online, and the server's state is %+v", status.Subscribers.Online, status.RADIUS.Servers[0])
 	}
 }

@@ -14,7 +14,8 @@ import (
 )
 
 // rounds is how often a timing is repeated. Peers take turns within each round, and the median counts.
-const rounds = 5
+// The long timings have fewRounds.
+const rounds, fewRounds = 5, 3
 
 // figure prints one line of results.
 func figure(name, format string, args ...any) {
@@ -52,14 +53,22 @@ func megabytes(process *daemon.Process, name string) float64 {
 	return float64(procValue(process, "status", name)) * 1024 / 1e6
 }
 
-// peakAnonymous waits for a process to succeed, and returns the most anonymous memory seen, in megabytes.
-func peakAnonymous(process *daemon.Process) (peak float64) {
-	sampler := time.NewTicker(2 * time.Millisecond)
-	defer sampler.Stop()
-	for !process.Exited() {
-		peak = max(peak, megabytes(process, "RssAnon"))
-		<-sampler.C
-	}
+// watchMemory gives, once a process has ended, the most anonymous memory that it was seen with, in megabytes.
+func watchMemory(process *daemon.Process) <-chan float64 {
+	result := make(chan float64, 1)
+	go func() {
+		var peak float64
+		for ; !process.Exited(); time.Sleep(2 * time.Millisecond) {
+			peak = max(peak, process.Megabytes("RssAnon"))
+		}
+		result <- peak
+	}()
+	return result
+}
+
+// peakAnonymous waits for a process to succeed, and returns the peak of its memory.
+func peakAnonymous(process *daemon.Process) float64 {
+	peak := <-watchMemory(process)
 	process.Succeed()
 	return peak
 }

@@ -99,9 +99,9 @@ func (s *Site) Launch(args ...string) *Process {
 }
 
 // StartAgent starts the daemon, and waits until its socket answers.
-func (s *Site) StartAgent() *Process {
+func (s *Site) StartAgent(flags ...string) *Process {
 	s.t.Helper()
-	agent := s.Launch("run", "-c", s.Config())
+	agent := s.Launch(append([]string{"run", "-c", s.Config()}, flags...)...)
 	agent.Until("the agent answers", func() bool {
 		_, err := s.Client().Status(context.Background())
 		return err == nil
