@@ -2,7 +2,6 @@ package flow
 
 import (
 	"cmp"
-	"hash/maphash"
 	"slices"
 
 	"tallygate/collectors/packet"
@@ -31,7 +30,7 @@ func New(settings Settings, export func(*Flow)) *Cache {
 	settings = settings.Effective()
 	return &Cache{
 		active: int64(settings.ActiveTimeout), idle: int64(settings.IdleTimeout), maxFlows: settings.MaxFlows,
-		export: export, table: newTable(maphash.MakeSeed()),
+		export: export, table: newTable(newSeed()),
 	}
 }
 
@@ -42,27 +41,28 @@ func (c *Cache) Len() int { return c.table.len() }
 // and ports. A frame that was skipped only moves the clock.
 func (c *Cache) Add(packets []packet.Packet) {
 	var hashes [stride]uint32
+	var guesses [stride]slot
 	for group := range slices.Chunk(packets, stride) {
 		for i := range group {
 			p := &group[i]
 			if p.Fragment != packet.Whole && p.Packets != 0 {
 				c.fragments.join(p)
 			}
-			hashes[i] = c.table.hash(&p.Key)
+			hashes[i] = c.table.seed.hash(&p.Key)
 		}
-		c.warmed += c.table.warm(hashes[:len(group)])
+		c.warmed += c.table.guess(hashes[:len(group)], &guesses)
 		for i := range group {
 			p := &group[i]
 			c.observe(p)
 			if p.Packets != 0 {
-				c.count(p, hashes[i])
+				c.count(p, hashes[i], guesses[i])
 			}
 		}
 	}
 }
 
-func (c *Cache) count(p *packet.Packet, hash uint32) {
-	e, index := c.table.find(&p.Key, hash)
+func (c *Cache) count(p *packet.Packet, hash uint32, guess slot) {
+	e, index := c.table.find(&p.Key, hash, guess)
 	if e == nil {
 		if c.Len() >= c.maxFlows {
 			c.evict()

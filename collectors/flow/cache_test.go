@@ -231,7 +231,7 @@ func TestMemoryStaysBoundedAndEveryFlowCanBeFound(t *testing.T) {
 			t.Fatalf("%d entries and %d timers", cache.table.used, len(cache.timers))
 		}
 		for _, e := range cache.table.all {
-			if found, _ := cache.table.find(&e.Key, cache.table.hash(&e.Key)); found != e {
+			if found, _ := cache.table.find(&e.Key, cache.table.seed.hash(&e.Key), 0); found != e {
 				t.Fatalf("the flow of port %d is lost in the table", e.SourcePort)
 			}
 		}

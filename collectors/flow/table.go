@@ -1,10 +1,6 @@
 package flow
 
-import (
-	"hash/maphash"
-
-	"tallygate/collectors/packet"
-)
+import "tallygate/collectors/packet"
 
 const (
 	pageSize     = 1 << 9
@@ -30,14 +26,14 @@ func (s slot) index() uint32 { return uint32(s) - 1 }
 // table finds entries by key, by linear probing. The hash is seeded at random, so that traffic
 // cannot be made to collide. Only the slots depend on it: entries are handed out in a fixed order.
 type table struct {
-	seed  maphash.Seed
+	seed  seed
 	slots []slot // a power of two, at most half full
 	pages []*[pageSize]entry
 	used  uint32 // entries ever handed out
 	free  []uint32
 }
 
-func newTable(seed maphash.Seed) table {
+func newTable(seed seed) table {
 	return table{seed: seed, slots: make([]slot, initialSlots)}
 }
 
@@ -45,33 +41,42 @@ func (t *table) len() int { return int(t.used) - len(t.free) }
 
 func (t *table) at(index uint32) *entry { return &t.pages[index/pageSize][index%pageSize] }
 
-func (t *table) hash(key *packet.Key) uint32 { return uint32(maphash.Comparable(t.seed, *key)) }
-
 func (t *table) mask() uint32 { return uint32(len(t.slots) - 1) }
 
-// find returns a key's entry, or nil.
-func (t *table) find(key *packet.Key, hash uint32) (*entry, uint32) {
+// find returns a key's entry, or nil. The guess may be wrong, or out of date.
+func (t *table) find(key *packet.Key, hash uint32, guess slot) (*entry, uint32) {
+	if guess.index() < t.used {
+		if e := t.at(guess.index()); e.Packets != 0 && sameKey(&e.Key, key) {
+			return e, guess.index()
+		}
+	}
 	for at := hash; ; at++ {
 		s := t.slots[at&t.mask()]
 		if s == 0 {
 			return nil, 0
 		}
 		if s.hash() == hash {
-			if e := t.at(s.index()); e.Key == *key {
+			if e := t.at(s.index()); sameKey(&e.Key, key) {
 				return e, s.index()
 			}
 		}
 	}
 }
 
-// warm reads the memory that finding these hashes will need. The loads do not depend on each
-// other, so their cache misses overlap. The result only keeps the compiler from dropping them.
-func (t *table) warm(hashes []uint32) (sum uint64) {
-	for _, hash := range hashes {
-		sum += uint64(t.slots[hash&t.mask()])
+// guess names the entry that each hash probably stands for, and reads its memory. Each loop's loads
+// do not depend on each other, so their cache misses overlap. The result only keeps the compiler from dropping them.
+func (t *table) guess(hashes []uint32, guesses *[stride]slot) (sum uint64) {
+	slots, mask := t.slots, t.mask()
+	for i, hash := range hashes {
+		guesses[i] = slots[hash&mask]
 	}
-	for _, hash := range hashes {
-		if s := t.slots[hash&t.mask()]; s != 0 {
+	for i, hash := range hashes {
+		for at := hash + 1; guesses[i] != 0 && guesses[i].hash() != hash; at++ {
+			guesses[i] = slots[at&mask]
+		}
+	}
+	for _, s := range guesses[:len(hashes)] {
+		if s != 0 {
 			e := t.at(s.index())
 			sum += uint64(e.Source[0]) + e.Octets + uint64(e.closes)
 		}
@@ -118,7 +123,7 @@ func (t *table) grow() {
 // remove frees an entry. Later slots of its run move back, so that no search stops at the hole.
 func (t *table) remove(index uint32) {
 	e, mask := t.at(index), t.mask()
-	hole := t.hash(&e.Key) & mask
+	hole := t.seed.hash(&e.Key) & mask
 	for t.slots[hole].index() != index {
 		hole = (hole + 1) & mask
 	}
