@@ -24,6 +24,37 @@ type column struct {
 	// plain is the width of a big-endian number that is printed as it is, or 0.
 	// Most keys are such, and reading them here instead of through the codec nearly halves a record's cost.
 	plain int
+	last  lastValue
+}
+
+// lastValue is a column's latest short value. Most repeat from record to record, as zeros or empty text.
+type lastValue struct {
+	size      int    // on the wire; 0 if there is none
+	raw, mask uint64 // its bytes, as a little-endian number
+	text      []byte // with the label
+}
+
+const wordSize = 8
+
+func (v *lastValue) starts(data []byte) bool {
+	return v.size > 0 && len(data) >= v.size && firstWord(data)&v.mask == v.raw
+}
+
+func (v *lastValue) keep(field, text []byte) {
+	if len(field) <= wordSize {
+		v.size, v.mask = len(field), 1<<(8*uint(len(field)))-1
+		v.raw, v.text = firstWord(field), append(v.text[:0], text...)
+	}
+}
+
+func firstWord(data []byte) (word uint64) {
+	if len(data) >= wordSize {
+		return binary.LittleEndian.Uint64(data)
+	}
+	for i, b := range data {
+		word |= uint64(b) << (8 * i)
+	}
+	return word
 }
 
 var plainWidths = map[wire.KeyType]int{wire.Uint8: 1, wire.Uint16: 2, wire.Uint32: 4, wire.Uint64: 8, wire.TimeMsec64: 8}
@@ -48,21 +79,33 @@ func (f *formatter) appendRecord(b, data []byte) ([]byte, error) {
 	b = append(b, f.head...)
 	for i := range f.columns {
 		c := &f.columns[i]
-		b = append(b, c.label...)
-		if c.plain > 0 && c.plain <= len(data) {
-			b, data = appendUint(b, readPlain(data, c.plain)), data[c.plain:]
+		if c.last.starts(data) {
+			b, data = append(b, c.last.text...), data[c.last.size:]
 			continue
 		}
-		value, rest, err := f.encoding.Cut(c.keyType, data)
+		longer, rest, err := f.appendColumn(b, c, data)
 		if err != nil {
 			return nil, err
 		}
-		b, data = appendValue(b, &value), rest
+		c.last.keep(data[:len(data)-len(rest)], longer[len(b):])
+		b, data = longer, rest
 	}
 	if len(data) >= 4 { // more than padding, so the values above are not what was meant
 		return nil, fmt.Errorf("%w: a record is %d bytes longer than its template", wire.ErrMalformed, len(data))
 	}
 	return b, nil
+}
+
+func (f *formatter) appendColumn(b []byte, c *column, data []byte) (longer, rest []byte, err error) {
+	b = append(b, c.label...)
+	if c.plain > 0 && c.plain <= len(data) {
+		return appendUint(b, readPlain(data, c.plain)), data[c.plain:], nil
+	}
+	value, rest, err := f.encoding.Cut(c.keyType, data)
+	if err != nil {
+		return nil, nil, err
+	}
+	return appendValue(b, &value), rest, nil
 }
 
 func readPlain(data []byte, width int) uint64 {

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -128,6 +130,35 @@ func TestANewBootTimeStartsANewSequence(t *testing.T) {
 	}
 }
 
+// Few values, many of them alike in their first bytes, make the remembered one often right and often nearly so.
+func TestARememberedValueChangesNoLine(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 0))
+	types := []wire.KeyType{wire.Boolean, wire.Uint8, wire.Int16, wire.Uint32, wire.Uint64, wire.IPv4, wire.IPv6, wire.UTF8String, wire.NullTerminatedString}
+	for range 200 {
+		var template Template
+		for range 1 + random.IntN(4) {
+			template.Keys = append(template.Keys, wire.Key{Name: "k", Type: types[random.IntN(len(types))]})
+		}
+		encoding := wire.Encoding{BigEndian: random.IntN(2) == 0}
+		seasoned := newFormatter(template, encoding)
+		for range 50 {
+			var data []byte
+			for _, key := range template.Keys {
+				n := uint64(random.IntN(2)) << (8 * random.IntN(8))
+				data = encoding.Append(data, wire.Value{
+					Type: key.Type, Uint: n, Int: int64(n), Addr: netip.AddrFrom4([4]byte{3: byte(n)}), Bytes: []byte("aaaaaaaaa")[:random.IntN(10)],
+				})
+			}
+			data = data[:len(data)-random.IntN(5)/4] // now and then cut short
+			got, gotErr := seasoned.appendRecord(nil, data)
+			want, wantErr := newFormatter(template, encoding).appendRecord(nil, data)
+			if !bytes.Equal(got, want) || (gotErr == nil) != (wantErr == nil) {
+				t.Fatalf("%x gave %s (%v), want %s (%v)", data, got, gotErr, want, wantErr)
+			}
+		}
+	}
+}
+
 // flowSession has been offered our own flow4, and returns a typical DATA for it.
 func flowSession(t testing.TB) (*session, wire.Frame) {
 	types := map[record.Kind]wire.KeyType{
@@ -159,18 +190,6 @@ func TestARecordAllocatesNothing(t *testing.T) {
 	if n := testing.AllocsPerRun(100, func() { g.reset(); rig.Check(t, s.receive(frame, &g)) }); n != 0 {
 		t.Errorf("%v allocations", n)
 	}
-}
-
-func BenchmarkRecord(b *testing.B) {
-	s, frame := flowSession(b)
-	var g group
-	for b.Loop() {
-		g.reset()
-		if err := s.receive(frame, &g); err != nil {
-			b.Fatal(err)
-		}
-	}
-	b.SetBytes(int64(len(g.lines)))
 }
 
 // Whatever an agent sends, each line is JSON from which a restart reads the right identity.
