@@ -55,6 +55,8 @@ type Agent struct {
 	namer atomic.Pointer[subscriber.Ledger]
 	// swapping is nil unless a reload holds mu, or waits for it.
 	swapping atomic.Pointer[swap]
+	// closing refuses new subscribers, while the last are ended.
+	closing atomic.Bool
 	// failed ends when a task returns an error.
 	failed context.Context
 	fail   context.CancelFunc
@@ -64,6 +66,7 @@ type Agent struct {
 	final       bool            // no more reloads
 	fatal       error           // why a reload has ended the agent
 	cancelStart <-chan struct{} // nil once the agent has started
+	goingBack   bool            // the configuration that is being started was in force before
 
 	// mu guards the rest, which only the holder of changing writes. It is held while components are swapped.
 	mu sync.RWMutex
@@ -107,7 +110,7 @@ func Start(options Options) (*Agent, error) {
 	var err error
 	a.cancelStart = options.Cancel
 	a.locked(func() { err = a.switchParts(changeBetween(a.inForce, a.inForce)) })
-	a.cancelStart = nil
+	a.cancelStart, a.goingBack = nil, false
 	if err != nil {
 		a.final = true
 		return nil, errors.Join(err, a.stopParts(false), a.stopParts(true))
@@ -161,6 +164,9 @@ func (a *Agent) endReloads() {
 func (a *Agent) stop() error {
 	defer a.fail()
 	a.Log.Info("stopping")
+	if a.trial != nil && a.failed.Err() == nil {
+		defer a.closeSessionsBefore(a.trial.fallback.Config)() // the next start rolls back
+	}
 	err := a.stopParts(false)
 	if a.failed.Err() == nil {
 		ctx, cancel := context.WithTimeout(a.failed, lastDelivery)

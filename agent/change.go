@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
@@ -90,8 +89,8 @@ func (c change) needsRestart() (keys []string) {
 	return keys
 }
 
-// rehearse finds the usual causes of a failed start while nothing has been stopped yet.
-func (c change) rehearse() error {
+// tryListeners and findFiles look for the usual causes of a failed start while nothing has been stopped yet.
+func (c change) tryListeners() error {
 	var errs []error
 	held := listenersOf(c.before)
 	for _, wanted := range listenersOf(c.after) {
@@ -102,14 +101,18 @@ func (c change) rehearse() error {
 			}
 		}
 	}
-	if section := c.after.Collectors.Capture; section != nil && c.restartsFiles() {
-		for _, path := range section.Files {
-			if _, err := os.Stat(string(path)); err != nil {
-				errs = append(errs, fmt.Errorf("collectors.capture.files: %w", err))
-			}
-		}
-	}
 	return errors.Join(errs...)
+}
+
+func (c change) findFiles() error {
+	if !c.restartsFiles() {
+		return nil
+	}
+	_, missing := findCaptureFiles(c.after)
+	for i, err := range missing {
+		missing[i] = fmt.Errorf("%s: %w", filesKey, err)
+	}
+	return errors.Join(missing...)
 }
 
 type listener struct {

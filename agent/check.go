@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 
 	"tallygate/agent/config"
 	"tallygate/agent/doctor"
@@ -27,11 +26,10 @@ func Warnings(r *config.Revision) (warnings []string) {
 			warnings = append(warnings, finding.String())
 		}
 	}
-	if section := c.Collectors.Capture; section != nil {
-		for _, path := range section.Files {
-			if _, err := os.Stat(string(path)); errors.Is(err, fs.ErrNotExist) {
-				warnings = append(warnings, fmt.Sprintf("the capture file %q does not exist, and the agent will not start without it", path))
-			}
+	_, missing := findCaptureFiles(c)
+	for _, err := range missing {
+		if failed, ok := errors.AsType[*fs.PathError](err); ok && errors.Is(err, fs.ErrNotExist) {
+			warnings = append(warnings, fmt.Sprintf("the capture file %q does not exist, and the agent will not start without it", failed.Path))
 		}
 	}
 	return warnings

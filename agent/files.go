@@ -4,13 +4,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 
+	"tallygate/agent/config"
 	"tallygate/collectors/capture"
 	"tallygate/platform/alarm"
 	"tallygate/spool"
 )
 
 const alarmCaptureFile alarm.Name = "capture_file_failed"
+
+const filesKey = "collectors.capture.files"
 
 // fileReading is the one pass over the capture files.
 type fileReading struct {
@@ -31,35 +35,59 @@ func (f *fileReading) wait(ctx context.Context) error {
 	}
 }
 
+func captureFiles(c *config.Config) (paths []string) {
+	if section := c.Collectors.Capture; section != nil {
+		for _, path := range section.Files {
+			paths = append(paths, string(path))
+		}
+	}
+	return paths
+}
+
+func findCaptureFiles(c *config.Config) (present []string, missing []error) {
+	for _, path := range captureFiles(c) {
+		if _, err := os.Stat(path); err != nil {
+			missing = append(missing, err)
+		} else {
+			present = append(present, path)
+		}
+	}
+	return present, missing
+}
+
 func (a *assembly) startFiles() error {
-	const key = "collectors.capture.files"
-	section := a.Config.Collectors.Capture
-	if section == nil || len(section.Files) == 0 {
+	options := capture.FileOptions{Options: a.sourceOptions(), Paths: captureFiles(a.Config)}
+	if len(options.Paths) == 0 {
 		return nil
 	}
-	options := capture.FileOptions{Options: a.sourceOptions()}
-	for _, path := range section.Files {
-		options.Paths = append(options.Paths, string(path))
+	var missing []error
+	if a.goingBack { // a file that has been tidied away must not keep a bad configuration in force
+		options.Paths, missing = findCaptureFiles(a.Config)
 	}
 	if !a.Config.Exports() {
 		options.Store = forgetful{a.spool}
 	}
 	source, err := capture.OpenFiles(options)
 	if err != nil {
-		return fmt.Errorf("%s: %w", key, err)
+		return fmt.Errorf("%s: %w", filesKey, err)
 	}
 	a.sources = append(a.sources, source)
 	reading := &fileReading{done: make(chan struct{})}
 	a.files = reading
-	a.tasks.start(key, func(ctx context.Context) error {
+	// A bad file is no reason to stop delivering, or to stop the other sources.
+	blameFiles := func(err error) {
+		if reading.err = errors.Join(reading.err, err); reading.err != nil {
+			a.alarms.Raise(alarmCaptureFile, "", reading.err.Error())
+		}
+	}
+	blameFiles(errors.Join(missing...))
+	a.tasks.start(filesKey, func(ctx context.Context) error {
 		defer close(reading.done)
 		err := source.Run(ctx)
-		if err == nil || errors.Is(err, spool.ErrDamaged) || errors.Is(err, spool.ErrClosed) {
+		if errors.Is(err, spool.ErrDamaged) || errors.Is(err, spool.ErrClosed) {
 			return err
 		}
-		// A bad file is no reason to stop delivering, or to stop the other sources.
-		reading.err = err
-		a.alarms.Raise(alarmCaptureFile, "", err.Error())
+		blameFiles(err)
 		return nil
 	})
 	return nil

@@ -141,10 +141,11 @@ func (a *Agent) expire(t *trial) {
 }
 
 func (a *Agent) rollBack(by string) error {
-	if err := changeBetween(a.inForce, a.trial.fallback).rehearse(); err != nil {
+	if err := changeBetween(a.inForce, a.trial.fallback).tryListeners(); err != nil {
 		return err
 	}
 	defer systemd.Reloading(a.Log)()
+	defer a.beginGoingBack()()
 	if err := a.apply(a.trial.fallback, by, func() error { a.rolledBack++; return nil }); err != nil {
 		return err
 	}
@@ -181,6 +182,7 @@ func (a *assembly) noticeTrial() error {
 		return nil
 	}
 	a.rolledBack++
+	a.goingBack = true
 	a.Agent.alarms.Raise(alarmRolledBack, "", "the agent stopped before a configuration from the API was confirmed, and the one before is in force again")
 	return nil
 }

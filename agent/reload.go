@@ -95,7 +95,7 @@ func (a *Agent) assess(next *config.Revision) (api.Change, error) {
 	if keys := c.needsRestart(); len(keys) > 0 {
 		return outcome, &api.RestartError{Keys: keys}
 	}
-	return outcome, errors.Join(a.keepsSubscribers(c), c.rehearse())
+	return outcome, errors.Join(a.keepsSubscribers(c), c.tryListeners(), c.findFiles())
 }
 
 // keepsSubscribers refuses a change that would strand a subscriber who is online.
@@ -113,20 +113,17 @@ func (a *Agent) keepsSubscribers(c change) error {
 	for name := range c.after.Policies {
 		delete(dropped, name)
 	}
-	const pageSize = 1000
-	for after := ""; len(dropped) > 0; {
-		page, err := a.ledger.List(after, "", pageSize)
-		for i := range page {
-			view := &page[i]
-			returns := view.Source == subscriber.SourceStatic || view.Source == subscriber.SourcePacket // by itself, with its new policy
-			if _, stranded := dropped[view.Policy]; stranded && !returns && view.State != subscriber.Offline {
-				return fmt.Errorf("policies: %q cannot go while the subscriber %q has it: move or remove its subscribers first", view.Policy, view.ID)
-			}
-		}
-		if err != nil || len(page) < pageSize {
+	if len(dropped) == 0 {
+		return nil
+	}
+	for view, err := range a.eachSubscriber() {
+		if err != nil {
 			return err
 		}
-		after = page[pageSize-1].ID
+		returns := view.Source == subscriber.SourceStatic || view.Source == subscriber.SourcePacket // by itself, with its new policy
+		if _, stranded := dropped[view.Policy]; stranded && !returns && view.State != subscriber.Offline {
+			return fmt.Errorf("policies: %q cannot go while the subscriber %q has it: move or remove its subscribers first", view.Policy, view.ID)
+		}
 	}
 	return nil
 }
@@ -151,6 +148,7 @@ func (a *Agent) apply(next *config.Revision, by string, store func() error) erro
 	if err := a.spool.Configure(spoolSettings(c.after, c.before)); err != nil {
 		return err
 	}
+	defer a.closeSessionsBefore(c.after)()
 	defer a.beginSwap()()
 	defer a.carryCounters()()
 	err := a.switchParts(c)
@@ -171,6 +169,7 @@ func (a *Agent) undo(c change, cause error) error {
 	if a.fatal != nil {
 		return cause
 	}
+	defer a.beginGoingBack()()
 	if err := a.switchParts(c.reversed()); err != nil {
 		a.fatal = fmt.Errorf("a reload failed (%w), and so did going back: %w", cause, err)
 		a.fail()
@@ -180,6 +179,12 @@ func (a *Agent) undo(c change, cause error) error {
 		a.settleSpool()
 	}
 	return cause
+}
+
+// beginGoingBack has the parts do without what has vanished since their configuration was last in force.
+func (a *Agent) beginGoingBack() (end func()) {
+	a.goingBack = true
+	return func() { a.goingBack = false }
 }
 
 // settleSpool lets go of the records that only an earlier configuration needed.

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"sync/atomic"
@@ -59,14 +60,14 @@ func (a *assembly) enforce(section *config.Subscribers) (err error) {
 	}
 	portals := newPortals(settings, a.credit.Configure, a.Log)
 	err = a.ledger.Start(subscriber.Host{
-		Kernel: a.credit, Epoch: a.datapath.Epoch(), Now: datapath.Now, Check: a.checkLinks, Redirects: redirects{portals, table},
+		Kernel: a.credit, Epoch: a.datapath.Epoch(), Now: datapath.Now, Check: a.checkAdmission, Redirects: redirects{portals, table},
 	})
 	if err != nil {
 		return err
 	}
 	a.tasks.start("portals", portals.run)
 	a.tasks.start("subscribers", a.ledger.Run)
-	a.tasks.start("credit events", func(ctx context.Context) error { return a.credit.Run(ctx, a.ledger.Notice) })
+	a.tasks.start("credit events", func(ctx context.Context) error { return a.credit.Run(ctx, a.notice) })
 	return nil
 }
 
@@ -112,8 +113,18 @@ func (r redirects) Expect(template string) {
 
 func (r redirects) Lift(addresses []netip.Prefix) { r.table.Flush(addresses) }
 
-// checkLinks refuses a subscriber on a link where the datapath could not be attached.
-func (a *Agent) checkLinks(s *subscriber.Subscriber) error {
+// notice passes the kernel's events on. One with no handle asks for admission.
+func (a *Agent) notice(event datapath.Event) {
+	if event.Handle != 0 || !a.closing.Load() {
+		a.ledger.Notice(event)
+	}
+}
+
+// checkAdmission refuses a subscriber on a link where the datapath could not be attached.
+func (a *Agent) checkAdmission(s *subscriber.Subscriber) error {
+	if a.closing.Load() {
+		return errors.New("the subscribers section is being removed")
+	}
 	if s.Interface != "" {
 		return a.credit.CheckLink(s.Interface)
 	}
