@@ -1,6 +1,7 @@
 package spool
 
 import (
+	"bytes"
 	"hash/crc32"
 
 	"tallygate/spool/record"
@@ -17,11 +18,13 @@ const (
 	blockCRCEnd     = len(blockMagic) + crcSize
 	blockHeaderSize = blockCRCEnd + 28
 
+	blockKeySize = 8
+
 	maxBlockRecords = 1024
 	maxBlockFrames  = 256 << 10
 
 	// blockOverhead is what a block costs beyond its frames: the header, its key and bbolt's element.
-	blockOverhead = blockHeaderSize + 8 + 16
+	blockOverhead = blockHeaderSize + blockKeySize + 16
 )
 
 // Block is a run of records with consecutive IDs.
@@ -60,8 +63,13 @@ func storedBlockSize(header []byte) (int, bool) {
 
 // decodeBlock checks a stored block. The result's frames point into it.
 func decodeBlock(stored []byte) (Block, bool) {
-	size, ok := storedBlockSize(stored)
-	if !ok || size != len(stored) || be.Uint32(stored[len(blockMagic):]) != crc32.Checksum(stored[blockCRCEnd:], castagnoli) {
+	block, ok := decodeHeader(stored)
+	return block, ok && be.Uint32(stored[len(blockMagic):]) == crc32.Checksum(stored[blockCRCEnd:], castagnoli)
+}
+
+// decodeHeader is decodeBlock without the CRC, and so does not read the frames.
+func decodeHeader(stored []byte) (Block, bool) {
+	if size, ok := storedBlockSize(stored); !ok || size != len(stored) {
 		return Block{}, false
 	}
 	header := stored[blockCRCEnd:]
@@ -73,11 +81,21 @@ func decodeBlock(stored []byte) (Block, bool) {
 	}, true
 }
 
+// unwantedBlock decodes a block whose frames nobody needs. Its key and its size vouch for its header.
+func unwantedBlock(key, stored []byte) (Block, bool) {
+	block, ok := decodeHeader(stored)
+	return block, ok && bytes.Equal(key, block.key())
+}
+
 // blockHolding decodes the block that must hold the given record.
 func blockHolding(id uint64, stored []byte) (Block, error) {
 	block, ok := decodeBlock(stored)
 	if !ok || id < block.First || id >= block.end() {
-		return Block{}, damaged("the block that holds record %d is missing or fails its checksum", id)
+		return Block{}, missingBlock(id)
 	}
 	return block, nil
+}
+
+func missingBlock(id uint64) error {
+	return damaged("the block that holds record %d is missing or fails its checksum", id)
 }

@@ -171,6 +171,8 @@ func (s *Spool) Read(from uint64, block *Block) (found bool, err error) {
 		blocks := tx.Bucket([]byte(blocksBucket)).Cursor()
 		for id := max(from, current.Oldest); id < head && !found; {
 			_, value := blocks.Seek(be.AppendUint64(nil, id))
+			s.mapping.passed(tx, uint64(len(value)))
+			prefetch(value)
 			stored, err := blockHolding(id, value)
 			if err != nil {
 				return err

@@ -28,7 +28,7 @@ const (
 // The buckets of the bbolt file, and the keys of the first.
 const (
 	metaBucket    = "meta"
-	blocksBucket  = "blocks"  // by the ID of the block's last record
+	blocksBucket  = "blocks"  // by the ID of the block's last record; spent ones may come first
 	cursorsBucket = "cursors" // by consumer: a position, then the consumer's own state
 	heldBucket    = "held"    // the accumulators of a full spool
 	statePrefix   = "state/"  // followed by the name of a Table

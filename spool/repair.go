@@ -39,6 +39,7 @@ func (s *salvage) rebuild(db *bolt.DB) error {
 		}
 	}
 	r := rebuilder{db: db}
+	r.mapping = new(mapping)
 	r.totals = s.totals
 	r.Oldest, r.Next, r.Size = r.Delivered, r.Delivered, 0
 	err := s.eachBlock(func(block *Block) error {

@@ -126,14 +126,13 @@ func (s *salvage) addBlock(block extent) {
 	}
 }
 
-// complete reports whether the blocks found are exactly those that the totals promise.
+// complete reports whether the blocks found include all that the totals promise.
 func (s *salvage) complete() bool {
 	next := s.totals.Oldest
 	for _, block := range s.blocks {
-		if block.first != next {
-			break
+		if block.first == next { // spent ones come before it
+			next = block.end
 		}
-		next = block.end
 	}
 	if next != s.totals.Next {
 		s.problem(fmt.Sprintf("the index does not lead to record %d", next))

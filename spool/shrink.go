@@ -8,11 +8,9 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"tallygate/platform/folder"
-	"tallygate/spool/internal/boltfile"
 )
 
-// bbolt never gives pages back, and every commit writes the list of the free ones: 2 MiB for
-// each GiB that a backlog once took. So a file that is mostly free is replaced by a compact copy.
+// bbolt never gives pages back. So a file that is mostly free pages and spent blocks is replaced by a compact copy.
 const (
 	minSpare = 32 << 20
 	// maxShrinkQueue keeps the copy short, since commits wait for it.
@@ -25,12 +23,14 @@ const (
 // all the room that there is, so they are kept.
 func (w *writer) shrink() error {
 	s := w.spool
-	if w.failing || w.disk.full || w.written.Size > maxShrinkQueue || time.Now().Before(w.nextShrink) || !s.mostlyFree() {
+	if w.failing || w.disk.full || w.written.Size > maxShrinkQueue || time.Now().Before(w.nextShrink) || !w.mostlySpare() {
 		return nil
 	}
 	w.nextShrink = time.Now().Add(shrinkInterval)
 	compact, err := replace(s.path, func(db *bolt.DB) error {
-		return s.guarded(func() error { return bolt.Compact(db, s.db, shrinkBatch) })
+		return s.guarded(func() error {
+			return s.db.View(func(tx *bolt.Tx) error { return w.written.copyTo(db, tx) })
+		})
 	})
 	if isPermanent(err) {
 		return describe(s.path, err)
@@ -50,16 +50,43 @@ func (w *writer) shrink() error {
 	return nil
 }
 
-func (s *Spool) mostlyFree() bool {
-	stats := s.db.Stats()
-	spare := int64(stats.FreePageN+stats.PendingPageN) * boltfile.PageSize
-	if spare < minSpare {
+func (w *writer) mostlySpare() bool {
+	spare := w.spool.freeSize()
+	if spare < enoughFree/2 { // blocks are left spent only beside more than this
 		return false
 	}
-	var size int64
-	err := s.view(func(tx *bolt.Tx) error {
-		size = tx.Size()
+	var size uint64
+	err := w.spool.view(func(tx *bolt.Tx) error {
+		size, spare = uint64(tx.Size()), spare+w.written.spentSize(tx)
 		return nil
 	})
-	return err == nil && spare >= size/4*3
+	return err == nil && spare >= max(minSpare, size/4*3)
+}
+
+// copyTo fills a new file with all but the spent blocks.
+func (t *totals) copyTo(db *bolt.DB, from *bolt.Tx) error {
+	if err := db.Update(initialise); err != nil {
+		return err
+	}
+	return from.ForEach(func(name []byte, entries *bolt.Bucket) error {
+		var first []byte
+		if string(name) == blocksBucket {
+			first = be.AppendUint64(nil, t.Oldest)
+		}
+		cursor := entries.Cursor()
+		for key, value := cursor.Seek(first); key != nil; {
+			err := db.Update(func(tx *bolt.Tx) error {
+				copied, err := tx.CreateBucketIfNotExists(name)
+				for size := 0; err == nil && key != nil && size < shrinkBatch; key, value = cursor.Next() {
+					copied.FillPercent, size = 1, size+len(key)+len(value)
+					err = copied.Put(key, value)
+				}
+				return err
+			})
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }

@@ -57,8 +57,9 @@ type Spool struct {
 	lock    *os.File
 	commit  func(func(*bolt.Tx) error) error // db.Update, unless a test makes the disk fail
 
-	dbMu sync.RWMutex // the writer may replace db
-	db   *bolt.DB
+	dbMu    sync.RWMutex // the writer may replace db
+	db      *bolt.DB
+	mapping mapping
 
 	requests  chan *request
 	closing   chan struct{}

@@ -11,11 +11,13 @@ import (
 // transaction applies a group of requests to the file and to its own copy of the queue.
 type transaction struct {
 	queue
-	limit uint64       // the size cap for this transaction
-	cause record.Cause // given to flows that do not fit
+	limit  uint64       // the size cap for this transaction
+	cause  record.Cause // given to flows that do not fit
+	wanted uint64       // bytes of spent blocks to delete
 
-	tx     *bolt.Tx
-	blocks *bolt.Bucket
+	mapping *mapping
+	tx      *bolt.Tx
+	blocks  *bolt.Bucket
 }
 
 // hasRoom reports whether a full queue may take records again. It waits for a tenth to be free,
@@ -52,6 +54,9 @@ func (t *transaction) run(tx *bolt.Tx, group []*request) error {
 			}
 		}
 	}
+	if err := t.reclaim(t.wanted); err != nil {
+		return err
+	}
 	return t.store(tx)
 }
 
@@ -62,12 +67,12 @@ func (t *transaction) move(name string, to place) error {
 	return put(t.tx, cursorsBucket, []byte(name), to.encode())
 }
 
-// trim deletes the blocks that every consumer has passed, and ends the full state if that makes room.
-// With no consumer it deletes nothing: the records wait for one to be configured again.
+// trim drops the blocks that every consumer has passed, and ends the full state if that makes room.
+// With no consumer it drops nothing: the records wait for one to be configured again.
 func (t *transaction) trim() error {
 	if len(t.Consumers) > 0 {
 		t.Delivered = max(t.Oldest, t.slowest(false))
-		if err := t.deleteBlocks(t.Delivered, 0); err != nil {
+		if err := t.dropBlocks(t.Delivered, 0); err != nil {
 			return err
 		}
 	}
@@ -81,12 +86,12 @@ func (t *transaction) trim() error {
 	return t.releaseHeld()
 }
 
-// skipOptional tries to free room bytes by deleting blocks that only optional consumers still need.
+// skipOptional tries to free room bytes by dropping blocks that only optional consumers still need.
 func (t *transaction) skipOptional(room uint64) error {
 	if len(t.Consumers) == 0 || room > t.limit {
 		return nil
 	}
-	return t.deleteBlocks(t.slowest(true), t.limit-room)
+	return t.dropBlocks(t.slowest(true), t.limit-room)
 }
 
 func (t *transaction) slowest(requiredOnly bool) uint64 {
@@ -99,20 +104,18 @@ func (t *transaction) slowest(requiredOnly bool) uint64 {
 	return position
 }
 
-// deleteBlocks deletes the oldest blocks that lie wholly before a record, until the queue is down to size.
-func (t *transaction) deleteBlocks(before, size uint64) error {
+// dropBlocks takes the oldest blocks that lie wholly before a record off the queue, until it is down to size.
+func (t *transaction) dropBlocks(before, size uint64) error {
 	for t.Oldest < before && t.Size > size {
 		key, stored := t.blocks.Cursor().Seek(be.AppendUint64(nil, t.Oldest))
-		if len(key) == 8 && be.Uint64(key) >= before {
+		if len(key) == blockKeySize && be.Uint64(key) >= before {
 			return nil
 		}
-		block, err := blockHolding(t.Oldest, stored)
-		if err != nil {
-			return err
+		block, ok := unwantedBlock(key, stored)
+		if !ok || block.First != t.Oldest {
+			return missingBlock(t.Oldest)
 		}
-		if err := t.blocks.Delete(key); err != nil {
-			return err
-		}
+		t.mapping.passed(t.tx, block.size())
 		t.Oldest, t.Size = block.end(), t.Size-block.size()
 		t.Delivered = max(t.Delivered, t.Oldest)
 		for i := range t.places {
@@ -180,5 +183,7 @@ func (t *transaction) appendBlock(frames record.Frames, room uint64) (rest recor
 
 func (t *transaction) putBlock(block *Block) error {
 	t.Next, t.Size = block.end(), t.Size+block.size()
+	t.wanted += block.size()
+	t.mapping.passed(t.tx, block.size())
 	return t.blocks.Put(block.key(), block.encode())
 }

@@ -125,7 +125,7 @@ func isPermanent(err error) bool {
 
 // attempt runs one transaction in which the stored records may take up limit bytes.
 func (w *writer) attempt(limit uint64) error {
-	t := transaction{queue: w.written.clone(), limit: limit, cause: record.SpoolFull}
+	t := transaction{queue: w.written.clone(), limit: limit, cause: record.SpoolFull, wanted: w.pagesWanted(), mapping: &w.spool.mapping}
 	if w.disk.full {
 		t.cause = record.DiskFull
 	}

@@ -8,6 +8,9 @@ import (
 	"encoding/binary"
 	"fmt"
 	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
 )
 
 // PageSize is the page size of the files that this package reads.
@@ -30,7 +33,7 @@ const (
 
 var native = binary.NativeEndian
 
-// Entry is a key and value in a top-level bucket.
+// Entry is a key and value in a top-level bucket. Its slices last only for the visit.
 type Entry struct {
 	Bucket     string
 	Key, Value []byte
@@ -62,8 +65,9 @@ func Walk(file *os.File, visitor Visitor) {
 
 type walker struct {
 	Visitor
-	file *os.File
-	used []bool // by page
+	file   *os.File
+	used   []bool // by page
+	memory []byte
 }
 
 func (w *walker) problem(format string, args ...any) { w.Problem(fmt.Sprintf(format, args...)) }
@@ -96,9 +100,13 @@ func (n node) slice(start, length uint64) []byte {
 	return n.data[start : start+length]
 }
 
-// read claims a node's pages and reads it. Of a leaf that is to be skipped, it reads only the first page.
+// read claims a node's pages and reads it, into memory that the next read reuses. Of a leaf that
+// is to be skipped, it reads only the header.
 func (w *walker) read(page uint64, skipLeaf bool) (node, bool) {
-	n := node{data: make([]byte, PageSize), offset: int64(page) * PageSize}
+	n := node{data: w.buffer(PageSize), offset: int64(page) * PageSize}
+	if skipLeaf {
+		n.data = n.data[:pageHeaderSize]
+	}
 	if page >= uint64(len(w.used)) {
 		w.problem("the index leads beyond the end of the file")
 		return n, false
@@ -112,16 +120,22 @@ func (w *walker) read(page uint64, skipLeaf bool) (node, bool) {
 		w.problem("page %d has a wrong header, is cut short or is used twice", page)
 		return n, false
 	}
-	if pages == 1 || skipLeaf && n.kind() == leafPage {
+	if uint64(len(n.data)) == pages*PageSize || skipLeaf && n.kind() == leafPage {
 		return n, true
 	}
-	n.data = make([]byte, pages*PageSize)
+	n.data = w.buffer(int(pages) * PageSize)
+	clear(n.data)
 	// The file may end within the last page's padding; what is missing stays zero and fails its checksum.
 	if read, err := w.file.ReadAt(n.data, n.offset); read < PageSize {
 		w.problem("page %d cannot be read: %v", page, err)
 		return n, false
 	}
 	return n, true
+}
+
+func (w *walker) buffer(size int) []byte {
+	w.memory = slices.Grow(w.memory[:0], size)
+	return w.memory[:size]
 }
 
 func (w *walker) claim(first, count uint64) bool {
@@ -141,6 +155,9 @@ func (w *walker) claim(first, count uint64) bool {
 func (w *walker) subtree(page uint64, at scope) bool {
 	skip := at.bucket != "" && at.bucket == w.Skip
 	n, ok := w.read(page, skip)
+	if ok && (at.bucket == "" || n.kind() == branchPage) {
+		n.data = bytes.Clone(n.data) // it is needed while the nodes below it are read
+	}
 	switch {
 	case !ok:
 		return false
@@ -167,10 +184,21 @@ func (w *walker) branch(n node, at scope) bool {
 		keys, children = append(keys, key), append(children, child)
 	}
 	keys = append(keys, at.high)
+	w.prefetch(children)
 	for i, child := range children {
 		w.subtree(child, scope{at.bucket, keys[i], keys[i+1], at.depth + 1})
 	}
 	return true
+}
+
+// prefetch asks the disk for scattered pages all at once. The kernel reads ahead of neighbours by itself.
+func (w *walker) prefetch(pages []uint64) {
+	const near = 4
+	for i := 1; i < len(pages); i++ {
+		if pages[i]-pages[i-1] > near {
+			_ = unix.Fadvise(int(w.file.Fd()), int64(pages[i])*PageSize, PageSize, unix.FADV_WILLNEED) // it is only advice
+		}
+	}
 }
 
 // child returns an element of a branch. The key is nil if it lies outside the node.
