@@ -5,8 +5,6 @@ import (
 	"math"
 	"math/rand/v2"
 	"time"
-
-	"tallygate/spool"
 )
 
 // Progress is stored after this many records or this long, which bounds what a kill sends twice.
@@ -46,16 +44,22 @@ type progress struct {
 
 func progressAt(p place) progress { return progress{keepFrom: p.record, resume: p} }
 
+// cursor is a spool.Cursor.
+type cursor interface {
+	Load() (position uint64, state []byte)
+	Save(position uint64, state []byte) error
+}
+
 // bookmark is a collector's progress in the spool.
 type bookmark struct {
-	cursor      *spool.Cursor
+	cursor      cursor
 	drawnDomain uint32
 	saved       progress
 	savedAt     time.Time
 	exists      bool
 }
 
-func loadBookmark(cursor *spool.Cursor) (*bookmark, error) {
+func loadBookmark(cursor cursor) (*bookmark, error) {
 	position, stored := cursor.Load()
 	if len(stored) == 0 {
 		return &bookmark{cursor: cursor, drawnDomain: 1 + rand.Uint32N(math.MaxInt32), saved: progressAt(place{record: position})}, nil
@@ -79,13 +83,13 @@ func (b *bookmark) due(now time.Time, p progress) time.Time {
 	}
 }
 
-func (b *bookmark) save(p progress) error {
+func (b *bookmark) save(now time.Time, p progress) error {
 	if b.exists && p == b.saved {
 		return nil
 	}
 	if err := b.cursor.Save(p.keepFrom, state{b.drawnDomain, p.resume}.encode()); err != nil {
 		return err
 	}
-	b.saved, b.savedAt, b.exists = p, time.Now(), true
+	b.saved, b.savedAt, b.exists = p, now, true
 	return nil
 }

@@ -129,7 +129,7 @@ func (d *driver) send(now time.Time, l *link, s *session, records *reader) bool 
 }
 
 func (d *driver) save(p progress) error {
-	if err := d.bookmark.save(p); err != nil {
+	if err := d.bookmark.save(time.Now(), p); err != nil {
 		return err
 	}
 	d.mu.Lock()

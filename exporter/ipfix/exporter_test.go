@@ -18,6 +18,7 @@ import (
 	"tallygate/platform/alarm"
 	"tallygate/platform/transport"
 	"tallygate/spool"
+	"tallygate/spool/record"
 )
 
 // site is a spool and its exporter. The nth flow has n octets.
@@ -249,6 +250,20 @@ func TestStalledCollectorHoldsUpNoOtherAndGetsEachRecordOnce(t *testing.T) {
 	s.drain()
 	if after := s.Status().Collectors; before[0].Domain == before[1].Domain || after[0].Domain != before[0].Domain {
 		t.Errorf("the domains are not distinct and lasting: %+v, then %+v", before, after)
+	}
+}
+
+func TestRecordOfALaterReleaseIsAnError(t *testing.T) {
+	t.Parallel()
+	_, settings := listen(t, transport.TCP, nil)
+	s := newSite(t, 1<<30, settings)
+	var update spool.Update
+	update.Records.Add(record.Record{Template: 300})
+	rig.Check(t, s.options.Spool.Commit(&update))
+	exporter, err := Open(s.options)
+	rig.Check(t, err)
+	if err := exporter.Run(t.Context()); err == nil || !strings.Contains(err.Error(), "unknown template 300") {
+		t.Errorf("got %v", err)
 	}
 }
 

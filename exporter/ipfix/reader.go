@@ -1,13 +1,21 @@
 package ipfix
 
 import (
+	"fmt"
+
 	"tallygate/spool"
 	"tallygate/spool/record"
 )
 
+// queue is the part of a spool.Spool that a reader uses.
+type queue interface {
+	Head() (next uint64, grown <-chan struct{})
+	Read(from uint64, block *spool.Block) (found bool, err error)
+}
+
 // reader is the spool as a source. It passes over records that were deleted at the size cap.
 type reader struct {
-	spool  *spool.Spool
+	spool  queue
 	next   uint64
 	block  spool.Block
 	frames record.Frames // the block from next on
@@ -19,7 +27,10 @@ func (r *reader) peek() (record.Record, bool) {
 		r.load()
 	}
 	first, _, ok := r.frames.Next(r.next)
-	return first, ok
+	if ok && int(first.Template-record.Flow4ID) >= len(templates) {
+		r.err = fmt.Errorf("record %d has the unknown template %d: a newer version wrote this spool", first.ID, first.Template)
+	}
+	return first, ok && r.err == nil
 }
 
 func (r *reader) advance() {
