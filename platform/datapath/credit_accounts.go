@@ -174,24 +174,24 @@ func (c *Credit) eachState(visit func(Handle, *accountState)) error {
 
 // eachAccount visits every account, without its annex.
 func eachAccount(table *ebpf.Map, visit func(Handle, *accountState) error) error {
-	handles, accounts := make([]Handle, accountBatch), make([]accountEntry, accountBatch)
-	var cursor ebpf.MapBatchCursor
-	var state accountState
-	for more := true; more; {
-		now := toMillis(Now())
-		n, err := table.BatchLookup(&cursor, handles, accounts, &ebpf.BatchOptions{ElemFlags: uint64(ebpf.LookupLock)})
-		if more = err == nil; unlessAbsent(err) != nil {
-			return fmt.Errorf("read the subscribers' accounts: %w", err)
-		}
-		for i, handle := range handles[:n] {
-			state = accountState{Now: now, Sorting: accounts[i].Sorting}
-			copy(state.Buckets[:], accounts[i].Buckets[:])
-			if err := visit(handle, &state); err != nil {
-				return err
-			}
-		}
+	var now uint64
+	readLocked := func(cursor *ebpf.MapBatchCursor, handles, accounts any, _ *ebpf.BatchOptions) (int, error) {
+		now = toMillis(Now())
+		return table.BatchLookup(cursor, handles, accounts, &ebpf.BatchOptions{ElemFlags: uint64(ebpf.LookupLock)})
 	}
-	return nil
+	var state accountState
+	var failed error
+	err := newBatch[Handle, accountEntry](accountBatch).each(readLocked, func(handle *Handle, account *accountEntry) {
+		if failed == nil {
+			state = accountState{Now: now, Sorting: account.Sorting}
+			copy(state.Buckets[:], account.Buckets[:])
+			failed = visit(*handle, &state)
+		}
+	})
+	if err != nil {
+		return fmt.Errorf("read the subscribers' accounts: %w", err)
+	}
+	return failed
 }
 
 // readAnnexed reads an account afresh if it has an annex, which a batch cannot read under the lock.

@@ -139,15 +139,12 @@ func (c *Credit) Subscribers() (map[Handle][]netip.Prefix, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	all := make(map[Handle][]netip.Prefix)
-	err := eachKey(c.accounts, func(handle Handle) { all[handle] = nil })
+	err := newBatch[Handle, accountEntry](accountBatch).each(c.accounts.BatchLookup, func(handle *Handle, _ *accountEntry) { all[*handle] = nil })
+	bindings := newBatch[prefixKey, bindingEntry](readBatch)
 	for _, table := range []*ebpf.Map{c.hosts, c.prefixes} {
-		var key prefixKey
-		var binding bindingEntry
-		entries := table.Iterate()
-		for entries.Next(&key, &binding) {
+		err = errors.Join(err, bindings.each(table.BatchLookup, func(key *prefixKey, binding *bindingEntry) {
 			all[binding.Handle] = append(all[binding.Handle], key.prefix())
-		}
-		err = errors.Join(err, entries.Err())
+		}))
 	}
 	if err != nil {
 		return nil, fmt.Errorf("list the kernel's subscribers: %w", err)

@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
@@ -105,16 +107,20 @@ func decodeAddresses(payload []byte, add func(netip.Addr)) error {
 	if len(payload) < unix.SizeofIfAddrmsg || payload[0] != unix.AF_INET && payload[0] != unix.AF_INET6 {
 		return nil
 	}
-	attributes, err := nl.ParseRouteAttrAsMap(payload[unix.SizeofIfAddrmsg:])
+	attributes, err := netlink.UnmarshalAttributes(payload[unix.SizeofIfAddrmsg:])
 	if err != nil {
 		return err
 	}
-	// On a point-to-point link, IFA_ADDRESS is the peer.
-	subnet, _ := netip.AddrFromSlice(attributes[unix.IFA_ADDRESS].Value)
-	local, hasLocal := netip.AddrFromSlice(attributes[unix.IFA_LOCAL].Value)
-	if !hasLocal {
-		local = subnet
+	var subnet, local netip.Addr
+	for _, attribute := range attributes {
+		switch attribute.Type {
+		case unix.IFA_ADDRESS: // on a point-to-point link, the peer
+			subnet, _ = netip.AddrFromSlice(attribute.Data)
+		case unix.IFA_LOCAL:
+			local, _ = netip.AddrFromSlice(attribute.Data)
+		}
 	}
+	local = cmp.Or(local, subnet)
 	// The programs know IPv6 link-local addresses by themselves.
 	if local.Is4() || local.Is6() && !local.Is4In6() && !local.IsLinkLocalUnicast() {
 		add(local)

@@ -116,16 +116,8 @@ func (p *PCN) deleteFlows(unwanted func(*pcnFlowKey, *admissionEntry) bool) erro
 }
 
 func (p *PCN) eachFlow(visit func(*pcnFlowKey, *admissionEntry)) error {
-	keys, entries := make([]pcnFlowKey, readBatch), make([]admissionEntry, readBatch)
-	var cursor ebpf.MapBatchCursor
-	for more := true; more; {
-		n, err := p.maps["pcn_flows"].BatchLookup(&cursor, keys, entries, nil)
-		if more = err == nil; !more && !errors.Is(err, ebpf.ErrKeyNotExist) {
-			return fmt.Errorf("read the PCN flows: %w", err)
-		}
-		for i := range n {
-			visit(&keys[i], &entries[i])
-		}
+	if err := newBatch[pcnFlowKey, admissionEntry](readBatch).each(p.maps["pcn_flows"].BatchLookup, visit); err != nil {
+		return fmt.Errorf("read the PCN flows: %w", err)
 	}
 	return nil
 }

@@ -1,14 +1,12 @@
 package datapath
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"sync/atomic"
 	"time"
 	"unsafe"
 
-	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 )
 
@@ -32,8 +30,7 @@ type periods struct {
 	bootTime time.Duration // since the Unix epoch
 	first    int64
 
-	sightings []sightingKey
-	times     []time.Duration
+	sightings *batch[sightingKey, time.Duration]
 }
 
 func (p *PCN) mapOctets() (err error) {
@@ -140,17 +137,13 @@ type sightingKey struct {
 // TakeMarkedFlows visits and removes the sightings so far.
 func (p *PCN) TakeMarkedFlows(visit func(PCNSighting)) error {
 	if p.sightings == nil {
-		p.sightings, p.times = make([]sightingKey, readBatch), make([]time.Duration, readBatch)
+		p.sightings = newBatch[sightingKey, time.Duration](readBatch)
 	}
-	var cursor ebpf.MapBatchCursor
-	for more := true; more; {
-		n, err := p.maps["pcn_sightings"].BatchLookupAndDelete(&cursor, p.sightings, p.times, nil)
-		if more = err == nil; !more && !errors.Is(err, ebpf.ErrKeyNotExist) {
-			return fmt.Errorf("read the excess-marked flows: %w", err)
-		}
-		for i, key := range p.sightings[:n] {
-			visit(PCNSighting{key.Flow.flow(), int(key.Aggregate), int64(key.Period), p.times[i]})
-		}
+	err := p.sightings.each(p.maps["pcn_sightings"].BatchLookupAndDelete, func(key *sightingKey, at *time.Duration) {
+		visit(PCNSighting{key.Flow.flow(), int(key.Aggregate), int64(key.Period), *at})
+	})
+	if err != nil {
+		return fmt.Errorf("read the excess-marked flows: %w", err)
 	}
 	return nil
 }

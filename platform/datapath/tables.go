@@ -1,7 +1,6 @@
 package datapath
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -20,7 +19,6 @@ const (
 	tablePrefix = "flows_"
 	// maxTableSize keeps a table's index, 16 octets a flow, within what the kernel will allocate.
 	maxTableSize = 1 << 26
-	readBatch    = 2048
 )
 
 // FlowTables is the table that the programs count into, and those that they have left and that
@@ -146,22 +144,17 @@ func (t *FlowTables) Peek(visit func(*Flow)) error {
 
 // Read visits each flow, which lasts only for the call, and returns the traffic that found no room.
 func (t Table) Read(visit func(*Flow)) (overflow Traffic, err error) {
-	keys, values := make([]flowKey, readBatch), make([]flowValue, readBatch)
-	var cursor ebpf.MapBatchCursor
 	var flow Flow
-	for more := true; more; {
-		n, err := t.entries.BatchLookup(&cursor, keys, values, nil)
-		if more = err == nil; !more && !errors.Is(err, ebpf.ErrKeyNotExist) {
-			return Traffic{}, fmt.Errorf("read the flow table: %w", err)
+	err = newBatch[flowKey, flowValue](readBatch).each(t.entries.BatchLookup, func(key *flowKey, value *flowValue) {
+		if *key == (flowKey{}) {
+			overflow = value.traffic()
+		} else if value.Packets > 0 {
+			flow.decode(key, value)
+			visit(&flow)
 		}
-		for i := range n {
-			if keys[i] == (flowKey{}) {
-				overflow = values[i].traffic()
-			} else if values[i].Packets > 0 {
-				flow.decode(&keys[i], &values[i])
-				visit(&flow)
-			}
-		}
+	})
+	if err != nil {
+		return Traffic{}, fmt.Errorf("read the flow table: %w", err)
 	}
 	return overflow, nil
 }

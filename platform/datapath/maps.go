@@ -18,6 +18,37 @@ func eachKey[K any](m *ebpf.Map, visit func(K)) error {
 	return unlessAbsent(err)
 }
 
+// readBatch is how many small entries one system call fetches.
+const readBatch = 2048
+
+// batchReader is a map's BatchLookup or BatchLookupAndDelete.
+type batchReader func(cursor *ebpf.MapBatchCursor, keys, values any, options *ebpf.BatchOptions) (int, error)
+
+// batch is room for the entries of one system call.
+type batch[K, V any] struct {
+	keys   []K
+	values []V
+}
+
+func newBatch[K, V any](size int) *batch[K, V] { return &batch[K, V]{make([]K, size), make([]V, size)} }
+
+// each visits all that read yields. An entry lasts only for the call.
+func (b *batch[K, V]) each(read batchReader, visit func(*K, *V)) error {
+	var cursor ebpf.MapBatchCursor
+	for {
+		n, err := read(&cursor, b.keys, b.values, nil)
+		if unlessAbsent(err) != nil {
+			return err
+		}
+		for i := range n {
+			visit(&b.keys[i], &b.values[i])
+		}
+		if err != nil {
+			return nil
+		}
+	}
+}
+
 // deleteKeys removes the keys that are not to be kept.
 func deleteKeys[K any](m *ebpf.Map, keep func(K) bool) error {
 	var unwanted []K
