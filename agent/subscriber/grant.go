@@ -92,14 +92,18 @@ func (s *step) apply(q *quota, g *Grant) {
 	if g.Holding != nil {
 		q.holding = min(max(*g.Holding, 0), longestTime)
 	}
-	q.validUntil, q.reportAt, q.pool = 0, 0, nil
+	status := s.statusOf(q, g)
+	// A quota that did not ask, and gets nothing new, keeps its times and its pool.
+	if status != Later || q.asking {
+		q.validUntil, q.reportAt = 0, 0
+		s.leavePool(q)
+	}
 	if g.Validity > 0 {
 		q.validUntil = s.after(max(g.Validity, time.Second))
 	}
 	if g.ReportAt.After(s.now.wall) {
 		q.reportAt = s.now.bootOf(g.ReportAt)
 	}
-	status := s.statusOf(q, g)
 	if status != Later {
 		q.portions = 0
 	}

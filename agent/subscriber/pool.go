@@ -62,6 +62,14 @@ func (s *step) join(q *quota, g *Grant) {
 	q.limits = limits
 }
 
+// leavePool gives a quota back the limits that join lifted.
+func (s *step) leavePool(q *quota) {
+	if q.pool != nil && !q.interim {
+		q.limits, s.stale = q.ceiling, true
+	}
+	q.pool = nil
+}
+
 func (a *account) poolIDs() (ids []uint32) {
 	for i := range a.quotas {
 		if pool := a.quotas[i].pool; pool != nil && !slices.Contains(ids, pool.ID) {
@@ -126,19 +134,28 @@ func (a *account) addPools(terms *datapath.Terms) {
 				Pool: index, From: q.pool.from,
 				Uplink: uint32(weights[0] + weights[2]), Downlink: uint32(weights[1] + weights[2]), Active: uint32(weights[3]),
 			}
-			if q.standing == live && !q.interim {
-				terms.Buckets[q.bucket].Share = share
+			switch b := &terms.Buckets[q.bucket]; {
+			case q.standing == live && !q.interim:
+				b.Share = share
 				pool.Low = max(pool.Low, addProduct(0, q.pool.lowOctets, uint64(max(share.Uplink, share.Downlink))))
-				continue
+			case q.standing == empty:
+				// It may have had traffic since our reading, so the kernel does the sum. Its limits allow nothing.
+				b.Mode, b.Share = datapath.Limited, share
+			default:
+				taken = addUse(taken, a.meters[q.bucket].seen, share)
 			}
-			used := countsSince(a.meters[q.bucket].seen, share.From)
-			taken = addProduct(taken, used.UplinkOctets, uint64(share.Uplink))
-			taken = addProduct(taken, used.DownlinkOctets, uint64(share.Downlink))
-			taken = addProduct(taken, uint64(used.Active.Milliseconds()), uint64(share.Active))
 		}
 		pool.Size = left(pool.Size, taken)
 		terms.Pools = append(terms.Pools, pool)
 	}
+}
+
+// addUse adds what a member has taken from its pool.
+func addUse(sum uint64, counts datapath.Counts, share datapath.Share) uint64 {
+	used := countsSince(counts, share.From)
+	sum = addProduct(sum, used.UplinkOctets, uint64(share.Uplink))
+	sum = addProduct(sum, used.DownlinkOctets, uint64(share.Downlink))
+	return addProduct(sum, uint64(used.Active.Milliseconds()), uint64(share.Active))
 }
 
 // addProduct stops at the largest pool.

@@ -3,6 +3,7 @@ package subscriber_test
 import (
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	sub "tallygate/agent/subscriber"
@@ -159,6 +160,27 @@ func TestAMemberThatLeavesItsPoolTakesWhatItUsed(t *testing.T) {
 	})
 }
 
+func TestAPoolCountsWhatAnIdleMemberUsesWhileItIsHandedBack(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b, disk := twoCategories.onDisk(t)
+		bursts, passed := make(chan int, 2), uint64(0)
+		disk.Writing = func() {
+			if len(bursts) > 0 {
+				passed += b.Kernel.Drain(aliceAddress, <-bursts, 600)
+			}
+		}
+		b.Start()
+		pool := &sub.Pool{ID: 1, Total: 1}
+		b.admit(with(octets(webGroup, 1000), func(g *sub.Grant) { g.Pool, g.Holding = pool, new(time.Second) }),
+			with(octets(videoGroup, 1000), func(g *sub.Grant) { g.Pool = pool }))
+		bursts <- web
+		bursts <- video
+		time.Sleep(time.Second)
+		b.expect(sub.Update)
+		same(t, "passed, of a pool of 2000", passed, 1800)
+	})
+}
+
 func TestTheSessionEndsWithItsLastTerminatedCategory(t *testing.T) {
 	twoCategories.run(t, func(t *testing.T, b *bench) {
 		terminate := sub.Ending{Action: sub.Terminate}
@@ -290,5 +312,27 @@ func TestTheServerChoosesTheCategoryMap(t *testing.T) {
 		b.restart()
 		same(t, "video", b.drain(video), 300)
 		same(t, "map", b.expect(sub.Update).CategoryMap, "two")
+	})
+}
+
+func TestAPooledGrantKeepsALimitWhenAnAnswerGivesItNothingNew(t *testing.T) {
+	pooled := with(octets(webGroup, 1000), func(g *sub.Grant) { g.Pool = &sub.Pool{ID: 1, Total: 1} })
+	for _, status := range []sub.Status{sub.Later, sub.NoMore} {
+		twoCategories.run(t, func(t *testing.T, b *bench) {
+			b.admit(pooled, octets(videoGroup, 100))
+			b.drain(video)
+			b.answer(sub.Update, octets(videoGroup, 100), sub.Grant{RatingGroup: webGroup, Status: status})
+			same(t, "passed", b.drain(web), 1000)
+		})
+	}
+}
+
+func TestAGrantKeepsItsValidityWhenAnAnswerMentionsItUnasked(t *testing.T) {
+	twoCategories.run(t, func(t *testing.T, b *bench) {
+		b.admit(with(octets(webGroup, 1000), func(g *sub.Grant) { g.Validity = time.Minute }), octets(videoGroup, 100))
+		b.drain(video)
+		b.answer(sub.Update, octets(videoGroup, 100), sub.Grant{RatingGroup: webGroup})
+		time.Sleep(time.Minute)
+		same(t, "reason", b.expect(sub.Update).Reports[0].Reason, sub.Validity)
 	})
 }
