@@ -131,8 +131,9 @@ func (s *step) serveSessions() {
 		if c := s.sessions[i]; c.active() {
 			s.serveSession(c)
 		} else if c.phase == sealing && !s.unsettled {
+			only := c.only // which closing forgets
 			if s.close(c); c.reopens {
-				next := s.open(c.only)
+				next := s.open(only)
 				next.outage, next.pending.Reopens = c.outage, true
 			}
 		}
