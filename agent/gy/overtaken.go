@@ -19,12 +19,14 @@ const (
 type overtaking struct {
 	// connections counts those that have opened. On a single one, requests keep their order.
 	connections int
-	since       map[string]time.Time
+	// began is when the counting did. An older session has also had connections that were not counted.
+	began time.Time
+	since map[string]time.Time
 }
 
 // repeats says whether a request must be sent again in spite of its result.
 func (o *overtaking) repeats(r *subscriber.Request, result diameter.Result, now time.Time) bool {
-	if r.Kind != subscriber.Final || r.Cause != subscriber.NotEstablished {
+	if r.Kind != subscriber.Final || len(r.State) > 0 { // a session has a state once its server has spoken
 		return false
 	}
 	since, known := o.since[r.ID]
@@ -34,7 +36,7 @@ func (o *overtaking) repeats(r *subscriber.Request, result diameter.Result, now 
 		return false
 	case known:
 		return true
-	case o.connections < 2 && !r.Resent, len(o.since) >= maxOvertaking:
+	case o.connections < 2 && !r.Resent && !r.Started.Before(o.began), len(o.since) >= maxOvertaking:
 		return false
 	}
 	if o.since == nil {

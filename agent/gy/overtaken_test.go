@@ -1,9 +1,11 @@
 package gy_test
 
 import (
+	"net/netip"
 	"testing"
 	"time"
 
+	"tallygate/agent/subscriber"
 	"tallygate/lab/ocs"
 )
 
@@ -24,6 +26,30 @@ func (w *world) overtake() (stuck *ocs.Request) {
 func TestASessionThatOpensAfterItsTerminationIsClosed(t *testing.T) {
 	inWorld(t, setup{plan: ample}, func(w *world) {
 		w.bank.Settle(w.overtake())
+		w.pass(time.Minute)
+		w.expectSettled()
+	})
+}
+
+func TestAnOvertakenSessionIsClosedAfterARestartWithOnePeer(t *testing.T) {
+	inWorld(t, setup{plan: ample}, func(w *world) {
+		w.backup.Stop()
+		w.ocs.Script(func(r *ocs.Request) ocs.Answer {
+			if r.Kind == ocs.Initial {
+				return ocs.Answer{Drop: true}
+			}
+			return w.bank.Settle(r)
+		})
+		go func(ledger *subscriber.Ledger) {
+			_, _ = ledger.Add(w.t.Context(), subscriber.Subscriber{ID: "alice", Addresses: []netip.Prefix{netip.PrefixFrom(alice, 32)}})
+		}(w.Ledger) // the kill cuts it short
+		w.pass(time.Second)
+		w.kill()
+		w.Reboot() // which gives the session another cause than NotEstablished
+		w.pass(tx + time.Second)
+		stuck := w.ocs.Requests()[0]
+		w.remove()
+		w.bank.Settle(stuck)
 		w.pass(time.Minute)
 		w.expectSettled()
 	})
