@@ -24,14 +24,6 @@ const (
 	gone
 )
 
-// instant is one moment on the kernel's clock, which all timers use, and on the wall.
-type instant struct {
-	boot time.Duration
-	wall time.Time
-}
-
-func (i instant) bootOf(wall time.Time) time.Duration { return max(i.boot+wall.Sub(i.wall), 1) }
-
 // account is one subscriber's state machine. It has no clock, goroutine or I/O: see step.
 //
 // Here and in the types that it holds, small fields are kept together: every subscriber pays for padding.
@@ -129,7 +121,7 @@ func (s *step) begin(subscriber *Subscriber, scheme *scheme) {
 	}
 	s.usageAt, s.progressAt, s.endAt = 0, 0, 0
 	s.switched = false
-	s.adopt(scheme, scheme.terms.Scope == SharedQuota)
+	s.layOut(scheme, scheme.terms.Scope == SharedQuota)
 	switch {
 	case len(s.quotas) == 0:
 	case scheme.terms.Scope == SessionPerCategory:
@@ -141,8 +133,8 @@ func (s *step) begin(subscriber *Subscriber, scheme *scheme) {
 	}
 }
 
-// adopt lays out meters and quotas, with nothing used yet.
-func (s *step) adopt(scheme *scheme, shared bool) {
+// layOut makes the meters and quotas, with nothing used yet.
+func (s *step) layOut(scheme *scheme, shared bool) {
 	s.scheme, s.shared, s.stale = scheme, shared, true
 	s.meters = make([]meter, len(scheme.categories))
 	for i := range s.meters {
@@ -205,7 +197,7 @@ func (s *step) advance() {
 		s.serveSessions()
 	}
 	if s.serving() {
-		s.admit()
+		s.goOnline()
 		s.recordInterval()
 		s.reportProgress()
 	}
@@ -224,9 +216,6 @@ func (s *step) checkTimeouts() {
 	}
 }
 
-// passed is false for the time 0, which means never.
-func (s *step) passed(at time.Duration) bool { return at != 0 && at <= s.now.boot }
-
 func (s *step) idleDeadline() time.Duration {
 	if s.idleTimeout == 0 {
 		return 0
@@ -241,8 +230,8 @@ func lastPacket(buckets []datapath.Usage) (last time.Duration) {
 	return last
 }
 
-// admit lets a starting subscriber in when each of its sessions has had its answer, or runs on the allowance.
-func (s *step) admit() {
+// goOnline lets a starting subscriber in when each of its sessions has had its answer, or runs on the allowance.
+func (s *step) goOnline() {
 	waiting := func(c *session) bool {
 		return c.phase == opening && (c.outage == "" || !s.mayBorrow())
 	}
@@ -322,70 +311,6 @@ func (s *step) pauseAfterEnd() time.Duration {
 	}
 }
 
-const (
-	firstPause   = time.Second
-	longestPause = 30 * time.Second
-)
-
-// backOff returns the next of a series of pauses that double.
-func backOff(count *uint8) time.Duration {
-	pause := min(firstPause<<*count, longestPause)
-	if pause < longestPause {
-		*count++
-	}
-	return pause
-}
-
-func withoutPassword(subscriber *Subscriber) *Subscriber {
-	if subscriber.Password == "" {
-		return subscriber
-	}
-	bare := *subscriber
-	bare.Password = ""
-	return &bare
-}
-
-// control applies a server's controls.
-func (s *step) control(controls Controls) {
-	if filter := controls.Filter; filter != nil {
-		if s.filter = filter; filter.empty() {
-			s.filter = nil
-		}
-	}
-	if timeout := controls.SessionTimeout; timeout != nil {
-		s.deadline = s.after(*timeout)
-	}
-	if timeout := controls.IdleTimeout; timeout != nil && *timeout != s.idleTimeout {
-		s.idleTimeout, s.idleSince = min(max(*timeout, 0), longestTime), s.now.boot
-	}
-}
-
-// longestTime keeps sums of times from overflowing.
-const longestTime = 50 * 365 * 24 * time.Hour
-
-// after returns the time that is d from now, or 0, which is never, if d is 0.
-func (s *step) after(d time.Duration) time.Duration {
-	if d <= 0 {
-		return 0
-	}
-	return s.now.boot + min(d, longestTime)
-}
-
-// loseCounts ends the stay at its checkpoint, since the kernel's counts are gone. The reading must be empty.
-func (s *step) loseCounts() {
-	now, empty := s.now, s.reading
-	if s.phase < ended {
-		s.now, s.reading = s.checkpoint, s.checkpointReading()
-		if s.serving() && s.subscriber.Source != SourcePacket {
-			s.restart(s.subscriber, CountsLost)
-		}
-		s.stop(CountsLost, "the kernel lost its counts")
-		s.finish()
-	}
-	s.now, s.reading, s.unsettled = now, empty, false
-	clear(s.meters)
-}
-
 // wakeAt returns when advance next has something to do without news, or 0.
 func (s *step) wakeAt() time.Duration {
 	var next earliest
@@ -401,15 +326,4 @@ func (s *step) wakeAt() time.Duration {
 		next.of(c.wakeAt)
 	}
 	return time.Duration(next)
-}
-
-// earliest is the first of some times, ignoring those that are 0.
-type earliest time.Duration
-
-func (e *earliest) of(times ...time.Duration) {
-	for _, t := range times {
-		if t != 0 && (*e == 0 || t < time.Duration(*e)) {
-			*e = earliest(t)
-		}
-	}
 }

@@ -36,24 +36,24 @@ func (l *Ledger) add(ctx context.Context, subscriber Subscriber, keepAddresses b
 			return View{}, fmt.Errorf("%s is refused: %w", subscriber.ID, err)
 		}
 	}
-	type outcome struct {
+	type admission struct {
 		View
 		account *account
 	}
-	admitted, err := call(ctx, l, func(reply func(outcome, error)) {
+	admitted, err := call(ctx, l, func(reply func(admission, error)) {
 		err := l.admit(l.merged(subscriber, keepAddresses), func(s *step) bool {
 			switch {
 			case s.phase == online:
-				reply(outcome{s.view(), s.account}, nil)
+				reply(admission{s.view(), s.account}, nil)
 			case s.phase >= ended:
-				reply(outcome{}, fmt.Errorf("%s is refused: %s", subscriber.ID, s.reason))
+				reply(admission{}, fmt.Errorf("%s is refused: %s", subscriber.ID, s.reason))
 			default:
 				return false
 			}
 			return true
 		})
 		if err != nil {
-			reply(outcome{}, err)
+			reply(admission{}, err)
 		}
 	})
 	l.mu.RLock()

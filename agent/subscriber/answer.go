@@ -2,8 +2,8 @@ package subscriber
 
 import "time"
 
-// MaxState bounds a session's protocol state. A longer one is not stored.
-const MaxState = 32 << 10
+// maxState bounds a session's protocol state. A longer one is not stored.
+const maxState = 32 << 10
 
 // Answer is what a server said. For a Final request only its arrival matters.
 type Answer struct {

@@ -191,36 +191,6 @@ func signalled(reading *datapath.Reading) bool {
 	return false
 }
 
-// Order applies a server's order to the stay or the session with this ID, and returns when it is
-// stored and in the kernel.
-func (l *Ledger) Order(ctx context.Context, id string, order Order) (Effect, error) {
-	return call(ctx, l, func(reply func(Effect, error)) {
-		a := l.named(id)
-		if a == nil || !a.serving() {
-			reply(NothingToAsk, ErrUnknown)
-			return
-		}
-		if order.Filter != nil {
-			if err := l.rules.catalog.checkNames(order.Filter); err != nil {
-				reply(NothingToAsk, err)
-				return
-			}
-		}
-		var effect Effect
-		l.step(a, func(s *step) { effect = s.obey(a.sessionNamed(id), &order) })
-		reply(effect, nil)
-	})
-}
-
-func (a *account) sessionNamed(id string) *session {
-	for _, c := range a.sessions {
-		if c.id == id && c.phase != closed {
-			return c
-		}
-	}
-	return nil
-}
-
 func (l *Ledger) serial() uint64 {
 	l.marks.serial = max(l.marks.serial, l.round.firstSerial) + 1
 	return l.marks.serial

@@ -67,20 +67,6 @@ func (l *Ledger) flush(line *line) {
 	}
 }
 
-func (s *step) conclude(c *session, o outcome) {
-	if o.answer != nil {
-		s.answer(c, o.answer)
-	} else {
-		s.fail(c, o.failure)
-	}
-}
-
-func (c *session) overdue(request *Request, reason string) {
-	if c.out && c.pending.Number == request.Number && c.outage == "" {
-		c.outage = outageReason(reason)
-	}
-}
-
 // absent stands in for a protocol that stored sessions need and the configuration has dropped.
 // Their reports wait in its outbox.
 type absent struct{}

@@ -158,6 +158,21 @@ func (s *step) resume(countsLost bool) {
 	}
 }
 
+// loseCounts ends the stay at its checkpoint, since the kernel's counts are gone. The reading must be empty.
+func (s *step) loseCounts() {
+	now, empty := s.now, s.reading
+	if s.phase < ended {
+		s.now, s.reading = s.checkpoint, s.checkpointReading()
+		if s.serving() && s.subscriber.Source != SourcePacket {
+			s.restart(s.subscriber, CountsLost)
+		}
+		s.stop(CountsLost, "the kernel lost its counts")
+		s.finish()
+	}
+	s.now, s.reading, s.unsettled = now, empty, false
+	clear(s.meters)
+}
+
 // gap is the stays that a loss of the kernel's counts has cut short.
 type gap struct {
 	subscribers int

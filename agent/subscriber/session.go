@@ -75,7 +75,7 @@ func (a *account) describe(c *session) Session {
 // amended returns a session's state after a protocol's change, if there is one.
 func amended(state []byte, change func(old []byte) []byte) []byte {
 	if change != nil {
-		if changed := change(state); len(changed) <= MaxState {
+		if changed := change(state); len(changed) <= maxState {
 			return changed
 		}
 	}
@@ -195,110 +195,6 @@ func (s *step) renew(c *session) {
 	s.ask(c, Update)
 }
 
-// answer applies the answer to the pending request.
-func (s *step) answer(c *session, answer *Answer) {
-	first := c.pending.Kind == Initial
-	c.void, s.overdrawn = answer.voids(c.pending.Kind), false
-	c.pending, c.out, c.outage, c.failures, c.answered = nil, false, "", 0, true
-	c.state = s.share(amended(c.state, answer.State))
-	if !c.active() || !s.serving() {
-		return
-	}
-	c.phase = established
-	if answer.Verdict == Accepted || answer.Verdict == Postpaid {
-		newcomer := first && s.phase == starting
-		if veto := s.issuer.oversee(c, newcomer); veto != nil && newcomer {
-			answer = &Answer{Verdict: Vetoed, Reason: veto.Error()}
-		}
-	}
-	switch answer.Verdict {
-	case Refused:
-		s.end(c, Denied, cmp.Or(brief(answer.Reason), "the server refused it"))
-	case Vetoed:
-		s.end(c, Declined, cmp.Or(brief(answer.Reason), "the agent declined it"))
-	case Postpaid:
-		c.phase = postpaid
-		s.distribute(c, []Grant{{All: true, Status: Free}})
-		s.control(answer.Controls)
-	case Accepted:
-		if first && c.only == 0 && !s.rearrange(answer) {
-			s.end(c, BadAnswer, "the server chose the category map "+brief(answer.CategoryMap)+", which is not configured")
-			return
-		}
-		s.distribute(c, answer.Grants)
-		s.control(answer.Controls)
-		if first && s.switched {
-			s.askForNewcomers()
-		}
-	}
-}
-
-// askForNewcomers asks at once for the categories of a map that the server chose, and gave nothing.
-func (s *step) askForNewcomers() {
-	for i := range s.quotas {
-		if q := &s.quotas[i]; q.standing == empty && q.validUntil == 0 {
-			q.demand(Needed, 0)
-		}
-	}
-}
-
-// rearrange lays the quotas out as the first answer wants them, while no traffic has been charged to the old ones.
-func (s *step) rearrange(answer *Answer) (possible bool) {
-	scheme := s.scheme
-	if answer.CategoryMap != "" {
-		if scheme = s.catalog.schemes[schemeKey{s.subscriber.Policy, answer.CategoryMap}]; scheme == nil {
-			return false
-		}
-	}
-	shared := s.shared || len(scheme.categories) > 1 && len(answer.Grants) == 1 && answer.Grants[0].All && answer.Grants[0].givesCredit()
-	if (scheme != s.scheme || shared != s.shared) && s.total().Octets() == 0 && s.phase == starting {
-		s.switched = scheme != s.scheme
-		s.adopt(scheme, shared)
-		for i := range s.quotas {
-			s.quotas[i].asking, s.quotas[i].wanting = true, true
-		}
-	}
-	return true
-}
-
-// fail applies the failure of the pending request.
-func (s *step) fail(c *session, failure Failure) {
-	c.out, c.doubtful = false, c.doubtful || failure.Delivery == Unanswered
-	c.outage = outageReason(failure.Reason)
-	c.wakeAt = s.now.boot + backOff(&c.failures)
-	if failure.Delivery == Rejected && !c.doubtful {
-		// To a server that remembers its answers, the next try must be a new request.
-		again := *c.pending
-		if again.Tag = s.issuer.tag(c.credit); again.Kind == Update {
-			again.Number = c.number
-			c.number++
-		}
-		c.pending = &again
-	}
-	switch {
-	case !c.active() || !s.serving():
-	case failure.Handling == EndSession, s.phase == starting && !s.mayBorrow():
-		s.end(c, ServerFailure, c.outage)
-	case failure.Handling == Reopen && c.phase == established:
-		s.reopen(c)
-	}
-}
-
-func outageReason(given string) string { return cmp.Or(brief(given), "the server does not answer") }
-
-func (s *step) reopen(c *session) {
-	c.phase, c.cause, c.reopens = sealing, ServerFailure, true
-	quotas := s.quotasOf(c)
-	for i := range quotas {
-		switch q := &quotas[i]; {
-		case q.last:
-			s.runOut(q, c.outage)
-		case q.standing == live && !q.interim:
-			s.withdraw(q, empty, "")
-		}
-	}
-}
-
 // end ends one session, and the stay if that was its last.
 func (s *step) end(c *session, cause Cause, reason string) {
 	c.phase, c.cause = sealing, cause
@@ -356,49 +252,4 @@ func (s *step) sendAndRetire() {
 		}
 		return false
 	})
-}
-
-// obey applies an order to the stay, or to one of its sessions if target is not nil.
-func (s *step) obey(target *session, order *Order) (effect Effect) {
-	for _, c := range s.sessions {
-		if c.phase > postpaid || target != nil && c != target {
-			continue
-		}
-		if c.state = s.share(amended(c.state, order.State)); order.State != nil {
-			_ = s.issuer.oversee(c, false) // only a newcomer can be vetoed
-		}
-		if order.Reauthorize {
-			if own := s.reauthorize(c, order); own == WillAsk || effect == NothingToAsk {
-				effect = own
-			}
-		}
-	}
-	s.control(order.Controls)
-	if order.Disconnect {
-		s.stop(Disconnected, "the server disconnected it")
-	}
-	return effect
-}
-
-func (s *step) reauthorize(c *session, order *Order) (effect Effect) {
-	quotas := s.quotasOf(c)
-	for i := range quotas {
-		q := &quotas[i]
-		inScope := s.shared || len(order.RatingGroups)+len(order.Pools) == 0 ||
-			slices.Contains(order.RatingGroups, s.scheme.categories[q.bucket].RatingGroup) ||
-			q.pool != nil && slices.Contains(order.Pools, q.pool.ID)
-		if !inScope || q.standing == free {
-			continue
-		}
-		q.unlessGranted = q.wanting && !order.Afresh && (q.due != Forced || q.unlessGranted)
-		q.due, q.trigger = Forced, 0
-		if !q.unlessGranted {
-			effect = WillAsk
-		}
-		effect = cmp.Or(effect, AlreadyAsking)
-	}
-	if !c.out {
-		c.wakeAt = 0 // the server is evidently back
-	}
-	return effect
 }

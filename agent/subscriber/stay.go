@@ -39,33 +39,6 @@ type Match struct {
 	Ended bool
 }
 
-// Order is what a server asks of its own accord. It takes effect whole or not at all.
-type Order struct {
-	// State is as in Answer.
-	State func(old []byte) []byte
-	// Controls with a filter name that is not configured make the order fail.
-	Controls
-	// Reauthorize reports the quotas of RatingGroups and Pools, or all if both are empty, and asks for credit.
-	Reauthorize         bool
-	RatingGroups, Pools []uint32
-	// Afresh asks even if a request that is already out covers those quotas.
-	Afresh bool
-	// Disconnect ends the stay, with the cause Disconnected.
-	Disconnect bool
-}
-
-// Effect is what came of Order.Reauthorize.
-type Effect uint8
-
-// The effects.
-const (
-	// NothingToAsk means that no quota is in scope.
-	NothingToAsk Effect = iota
-	WillAsk
-	// AlreadyAsking is followed by a request only if the one that is out brings no credit.
-	AlreadyAsking
-)
-
 // Observer follows stays. It is called on the ledger's goroutine, and must not block or call the Ledger.
 type Observer interface {
 	// Observe may add to the commit that stores the event. The event lasts only for the call.

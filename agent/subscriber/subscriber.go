@@ -24,7 +24,7 @@ import (
 // The limits on a subscriber.
 const (
 	MaxText      = 253 // octets, as in a RADIUS attribute
-	MaxPassword  = 128
+	maxPassword  = 128
 	MaxAddresses = 32
 	maxDigits    = 20
 	maxInterface = 15
@@ -73,10 +73,10 @@ func (p Password) LogValue() slog.Value { return slog.StringValue(p.String()) }
 
 // ReadPassword reads all of r. A line end at the end is not part of the password.
 func ReadPassword(r io.Reader) (Password, error) {
-	text, err := io.ReadAll(io.LimitReader(r, MaxPassword+3))
+	text, err := io.ReadAll(io.LimitReader(r, maxPassword+3))
 	password := strings.TrimSuffix(strings.TrimSuffix(string(text), "\n"), "\r")
-	if err == nil && (password == "" || len(password) > MaxPassword) {
-		err = fmt.Errorf("a password must have 1 to %d octets", MaxPassword)
+	if err == nil && (password == "" || len(password) > maxPassword) {
+		err = fmt.Errorf("a password must have 1 to %d octets", maxPassword)
 	}
 	return Password(password), err
 }
@@ -136,8 +136,8 @@ func (s *Subscriber) Normalize() error {
 		checkDigits("the IMSI", s.IMSI), checkDigits("the MSISDN", s.MSISDN), checkDigits("the IMEI", s.IMEI),
 		s.normalizeMAC(), s.normalizeAddresses(),
 	)
-	if err == nil && len(s.Password) > MaxPassword {
-		err = fmt.Errorf("the password is longer than %d octets", MaxPassword)
+	if err == nil && len(s.Password) > maxPassword {
+		err = fmt.Errorf("the password is longer than %d octets", maxPassword)
 	}
 	return err
 }
@@ -187,4 +187,13 @@ func checkDigits(field, text string) error {
 		return fmt.Errorf("%s %.32q must be at most %d digits", field, text, maxDigits)
 	}
 	return nil
+}
+
+func withoutPassword(subscriber *Subscriber) *Subscriber {
+	if subscriber.Password == "" {
+		return subscriber
+	}
+	bare := *subscriber
+	bare.Password = ""
+	return &bare
 }

@@ -25,8 +25,6 @@ func countsSince(now, before datapath.Counts) datapath.Counts {
 	}
 }
 
-func wholeSeconds(d time.Duration) uint64 { return uint64(max(d, 0) / time.Second) }
-
 // takeCheckpoint notes the reading, for a process that finds the kernel's counts gone.
 func (s *step) takeCheckpoint() {
 	s.checkpoint = s.now

@@ -22,7 +22,7 @@ const AlarmExpired alarm.Name = "report_expired"
 const (
 	DefaultInterval = 10 * time.Second
 	DefaultLifetime = 7 * 24 * time.Hour
-	DefaultWindow   = 2048
+	defaultWindow   = 2048
 )
 
 // Commit is an update, with what must happen once it is on disk.
@@ -108,7 +108,7 @@ type Outbox struct {
 func Open(options Options) (*Outbox, error) {
 	options.Interval = cmp.Or(options.Interval, DefaultInterval)
 	options.Lifetime = cmp.Or(options.Lifetime, DefaultLifetime)
-	options.Window = cmp.Or(options.Window, DefaultWindow)
+	options.Window = cmp.Or(options.Window, defaultWindow)
 	o := &Outbox{
 		options: options, table: spool.Table("outbox." + options.Name), wake: make(chan struct{}, 1),
 		provisional: make(map[string]uint64), replaced: make(map[uint64]bool),

@@ -1,0 +1,29 @@
+package subscriber
+
+import "tallygate/platform/datapath"
+
+// mayBorrow keeps a subscriber whose stays start again and again from having the allowance in each.
+func (a *account) mayBorrow() bool { return a.scheme.policy.Allowance.exists() && !a.overdrawn }
+
+// lend gives a quota that is waiting in vain its next portion of the allowance.
+func (s *step) lend(q *quota) (lent bool) {
+	allowance := s.scheme.policy.Allowance
+	lacking := q.standing == empty && (q.wanting || q.due.wants()) || q.standing == live && !q.last && s.exhausted(q)
+	if !lacking || !s.mayBorrow() || q.portions >= max(allowance.Attempts, 1) {
+		return false
+	}
+	p, limits := s.position(q), datapath.NoLimits()
+	if allowance.Octets > 0 {
+		limits.Total = p.uplink + p.downlink + min(allowance.Octets, maxOctets)
+	}
+	if allowance.Time > 0 {
+		limits.Active = p.time + min(allowance.Time, longestTime)
+	}
+	s.serve(q, limits, 0)
+	q.portions++
+	q.interim, q.lowOctets, q.lowSeconds = true, 0, 0
+	if q.tariff != nil {
+		q.tariff.after = nil
+	}
+	return true
+}

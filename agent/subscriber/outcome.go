@@ -1,0 +1,121 @@
+package subscriber
+
+import "cmp"
+
+func (s *step) conclude(c *session, o outcome) {
+	if o.answer != nil {
+		s.answer(c, o.answer)
+	} else {
+		s.fail(c, o.failure)
+	}
+}
+
+func (c *session) overdue(request *Request, reason string) {
+	if c.out && c.pending.Number == request.Number && c.outage == "" {
+		c.outage = outageReason(reason)
+	}
+}
+
+// answer applies the answer to the pending request.
+func (s *step) answer(c *session, answer *Answer) {
+	first := c.pending.Kind == Initial
+	c.void, s.overdrawn = answer.voids(c.pending.Kind), false
+	c.pending, c.out, c.outage, c.failures, c.answered = nil, false, "", 0, true
+	c.state = s.share(amended(c.state, answer.State))
+	if !c.active() || !s.serving() {
+		return
+	}
+	c.phase = established
+	if answer.Verdict == Accepted || answer.Verdict == Postpaid {
+		newcomer := first && s.phase == starting
+		if veto := s.issuer.oversee(c, newcomer); veto != nil && newcomer {
+			answer = &Answer{Verdict: Vetoed, Reason: veto.Error()}
+		}
+	}
+	switch answer.Verdict {
+	case Refused:
+		s.end(c, Denied, cmp.Or(brief(answer.Reason), "the server refused it"))
+	case Vetoed:
+		s.end(c, Declined, cmp.Or(brief(answer.Reason), "the agent declined it"))
+	case Postpaid:
+		c.phase = postpaid
+		s.distribute(c, []Grant{{All: true, Status: Free}})
+		s.control(answer.Controls)
+	case Accepted:
+		if first && c.only == 0 && !s.rearrange(answer) {
+			s.end(c, BadAnswer, "the server chose the category map "+brief(answer.CategoryMap)+", which is not configured")
+			return
+		}
+		s.distribute(c, answer.Grants)
+		s.control(answer.Controls)
+		if first && s.switched {
+			s.askForNewcomers()
+		}
+	}
+}
+
+// askForNewcomers asks at once for the categories of a map that the server chose, and gave nothing.
+func (s *step) askForNewcomers() {
+	for i := range s.quotas {
+		if q := &s.quotas[i]; q.standing == empty && q.validUntil == 0 {
+			q.demand(Needed, 0)
+		}
+	}
+}
+
+// rearrange lays the quotas out as the first answer wants them, while no traffic has been charged to the old ones.
+func (s *step) rearrange(answer *Answer) (possible bool) {
+	scheme := s.scheme
+	if answer.CategoryMap != "" {
+		if scheme = s.catalog.schemes[schemeKey{s.subscriber.Policy, answer.CategoryMap}]; scheme == nil {
+			return false
+		}
+	}
+	shared := s.shared || len(scheme.categories) > 1 && len(answer.Grants) == 1 && answer.Grants[0].All && answer.Grants[0].givesCredit()
+	if (scheme != s.scheme || shared != s.shared) && s.total().Octets() == 0 && s.phase == starting {
+		s.switched = scheme != s.scheme
+		s.layOut(scheme, shared)
+		for i := range s.quotas {
+			s.quotas[i].asking, s.quotas[i].wanting = true, true
+		}
+	}
+	return true
+}
+
+// fail applies the failure of the pending request.
+func (s *step) fail(c *session, failure Failure) {
+	c.out, c.doubtful = false, c.doubtful || failure.Delivery == Unanswered
+	c.outage = outageReason(failure.Reason)
+	c.wakeAt = s.now.boot + backOff(&c.failures)
+	if failure.Delivery == Rejected && !c.doubtful {
+		// To a server that remembers its answers, the next try must be a new request.
+		again := *c.pending
+		if again.Tag = s.issuer.tag(c.credit); again.Kind == Update {
+			again.Number = c.number
+			c.number++
+		}
+		c.pending = &again
+	}
+	switch {
+	case !c.active() || !s.serving():
+	case failure.Handling == EndSession, s.phase == starting && !s.mayBorrow():
+		s.end(c, ServerFailure, c.outage)
+	case failure.Handling == Reopen && c.phase == established:
+		s.reopen(c)
+	}
+}
+
+func outageReason(given string) string { return cmp.Or(brief(given), "the server does not answer") }
+
+func (s *step) reopen(c *session) {
+	c.phase, c.cause, c.reopens = sealing, ServerFailure, true
+	quotas := s.quotasOf(c)
+	for i := range quotas {
+		switch q := &quotas[i]; {
+		case q.last:
+			s.runOut(q, c.outage)
+		case q.standing == live && !q.interim:
+			s.withdraw(q, empty, "")
+		}
+	}
+}
