@@ -85,15 +85,12 @@ func Forget(store spool.Store) error {
 	var update spool.Update
 	for _, table := range []spool.Table{baselineTable, stateTable} {
 		err := store.Each(table, nil, func(stored, _ []byte) error {
-			update.Delete(table, bytes.Clone(stored))
+			update.Delete(table, stored)
 			return nil
 		})
 		if err != nil {
 			return fmt.Errorf("read conntrack's stored state: %w", err)
 		}
-	}
-	if update.Empty() {
-		return nil
 	}
 	return store.Commit(&update)
 }

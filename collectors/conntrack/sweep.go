@@ -1,9 +1,7 @@
 package conntrack
 
 import (
-	"cmp"
-	"slices"
-
+	"tallygate/collectors"
 	"tallygate/platform/conntrack"
 	"tallygate/spool/record"
 )
@@ -161,16 +159,12 @@ func (l *ledger) largest(n int) []record.Flow {
 	if n <= 0 {
 		return nil
 	}
-	var flows []record.Flow
-	trim := func() {
-		slices.SortFunc(flows, func(a, b record.Flow) int { return cmp.Compare(b.Octets, a.Octets) })
-		flows = flows[:min(n, len(flows))]
-	}
+	largest := collectors.Largest{N: n}
+	var both [2]record.Flow
 	for _, a := range l.accounts {
-		if flows = a.unbilled(flows, l.now, record.ActiveTimeout); len(flows)/4 > n {
-			trim()
+		for _, flow := range a.unbilled(both[:0], l.now, record.ActiveTimeout) {
+			largest.Add(flow)
 		}
 	}
-	trim()
-	return flows
+	return largest.Flows()
 }

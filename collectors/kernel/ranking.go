@@ -1,11 +1,11 @@
 package kernel
 
 import (
-	"cmp"
 	"slices"
 	"sync"
 	"time"
 
+	"tallygate/collectors"
 	"tallygate/platform/datapath"
 	"tallygate/spool/record"
 )
@@ -50,25 +50,13 @@ func (r *ranking) use(tables *datapath.FlowTables) {
 	r.tables, r.flows, r.asked = tables, nil, 0
 }
 
-// scan holds at most 2n flows at a time.
-func scan(tables *datapath.FlowTables, n int, names userNames) (flows []record.Flow) {
-	var floor uint64
-	trim := func() {
-		slices.SortFunc(flows, func(a, b record.Flow) int { return cmp.Compare(b.Octets, a.Octets) })
-		if len(flows) > n {
-			flows, floor = flows[:n], flows[n-1].Octets
-		}
-	}
-	now := readClock()
+func scan(tables *datapath.FlowTables, n int, names userNames) []record.Flow {
+	largest, now := collectors.Largest{N: n}, readClock()
 	// A view may be short; the same failure stops billing, which reports it.
 	_ = tables.Peek(func(flow *datapath.Flow) {
-		if flow.Octets <= floor {
-			return
-		}
-		if flows = append(flows, now.flow(flow, names)); len(flows)/2 >= n {
-			trim()
+		if largest.Admits(flow.Octets) {
+			largest.Add(now.flow(flow, names))
 		}
 	})
-	trim()
-	return flows
+	return largest.Flows()
 }
