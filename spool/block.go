@@ -36,6 +36,14 @@ type Block struct {
 	delivered uint64
 }
 
+// From returns the block's records from an ID on, which are all of them for an earlier ID.
+func (b *Block) From(id uint64) (first uint64, frames record.Frames) {
+	for first, frames = b.First, b.Frames; first < id; first++ {
+		_, frames, _ = frames.Next(first)
+	}
+	return first, frames
+}
+
 func (b *Block) end() uint64  { return b.First + uint64(b.Count) }
 func (b *Block) size() uint64 { return uint64(blockOverhead + len(b.Frames)) }
 func (b *Block) key() []byte  { return be.AppendUint64(nil, b.end()-1) }

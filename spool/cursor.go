@@ -2,115 +2,9 @@ package spool
 
 import (
 	"bytes"
-	"slices"
-
-	bolt "go.etcd.io/bbolt"
+	"context"
+	"fmt"
 )
-
-// Settings are the options that can change while the spool is open.
-type Settings struct {
-	MaxSize   uint64
-	Consumers []Consumer
-}
-
-// queue is the totals together with where each consumer stands.
-type queue struct {
-	totals
-	Settings
-	places []place // in the order of Consumers
-}
-
-type place struct {
-	position uint64 // the first record that the consumer still needs
-	state    []byte
-	skipped  uint64 // records deleted before it got to them, in this process
-}
-
-func (q queue) clone() queue {
-	q.places = slices.Clone(q.places)
-	return q
-}
-
-func (q *queue) pending(position uint64) uint64 {
-	return q.Next - min(max(position, q.Oldest), q.Next)
-}
-
-// positionSize is what precedes the state in a stored place.
-const positionSize = 8
-
-func (p place) encode() []byte { return append(be.AppendUint64(nil, p.position), p.state...) }
-
-func decodePlace(value []byte) place {
-	return place{position: be.Uint64(value), state: bytes.Clone(value[positionSize:])}
-}
-
-func (s *Spool) loadQueue(tx *bolt.Tx) (err error) {
-	if s.durable.totals, err = loadTotals(tx); err != nil {
-		return err
-	}
-	err = s.durable.configure(tx, Settings{s.options.MaxSize, s.options.Consumers})
-	if err != nil {
-		return err
-	}
-	return each(tx, cursorsBucket, nil, func(name, value []byte) bool {
-		if s.durable.indexOf(string(name)) < 0 {
-			s.warnOfBacklog(&s.durable, string(name), decodePlace(value))
-		}
-		return true
-	})
-}
-
-func (s *Spool) warnOfBacklog(q *queue, name string, left place) {
-	if left.position >= q.Oldest && left.position < q.Next {
-		s.options.Log.Warn("a consumer with undelivered records is no longer configured", "consumer", name, "records", q.pending(left.position))
-	}
-}
-
-// configure finds each consumer's place; a new one starts at the oldest block. The cursor of a
-// consumer that is no longer configured stays in the file, for its return, but keeps no records.
-func (q *queue) configure(tx *bolt.Tx, settings Settings) error {
-	places := make([]place, len(settings.Consumers))
-	for i, consumer := range settings.Consumers {
-		stored, err := get(tx, cursorsBucket, []byte(consumer.Name))
-		switch known := q.indexOf(consumer.Name); {
-		case err != nil:
-			return err
-		case known >= 0:
-			places[i] = q.places[known]
-		case stored != nil:
-			places[i] = decodePlace(stored)
-		default:
-			places[i].position = q.Oldest
-		}
-	}
-	q.Settings, q.places = settings, places
-	return nil
-}
-
-func (s *Settings) indexOf(name string) int {
-	return slices.IndexFunc(s.Consumers, func(c Consumer) bool { return c.Name == name })
-}
-
-// Configure changes the size cap and the consumers, whose other cursors stay good. Records that only
-// a dropped consumer needed are deleted. It waits and fails as Commit does.
-func (s *Spool) Configure(settings Settings) error {
-	before := s.snapshot()
-	if before.MaxSize == settings.MaxSize && slices.Equal(before.Consumers, settings.Consumers) {
-		return nil
-	}
-	if settings.MaxSize < MinSize {
-		return errTooSmall
-	}
-	for i, consumer := range before.Consumers {
-		if settings.indexOf(consumer.Name) < 0 {
-			s.warnOfBacklog(&before, consumer.Name, before.places[i])
-		}
-	}
-	if err := s.submit(&request{settings: &settings}); err != nil || !s.snapshot().Full {
-		return err
-	}
-	return s.submit(&request{}) // a higher cap holds from the next transaction, which ends the full state
-}
 
 // Cursor is one consumer's durable place in the queue.
 type Cursor struct {
@@ -141,48 +35,25 @@ func (c *Cursor) Save(position uint64, state []byte) error {
 	return c.spool.submit(&request{cursor: c, place: place{position: position, state: bytes.Clone(state)}})
 }
 
-// snapshot returns the queue as it is on disk. The writer never changes a published one.
-func (s *Spool) snapshot() queue {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.durable
-}
-
-// Head returns the ID that the next record will get, and a channel that is closed when there is one.
-func (s *Spool) Head() (next uint64, grown <-chan struct{}) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.durable.Next, s.grown
-}
-
-// Read fills block with the block that holds the record from, reusing its memory. If that record
-// is gone, it gives the next block that there is. It reports false when the queue ends first.
-func (s *Spool) Read(from uint64, block *Block) (found bool, err error) {
-	// The file shows a commit before it is synced, and such a record must not be sent.
-	head, _ := s.Head()
-	if from >= head {
-		return false, nil
+// Await returns once a position at or after this one is saved, or the consumer is no longer configured.
+// It fails if ctx ends first, or if stopped is closed, which says that the consumer will save no more.
+func (c *Cursor) Await(ctx context.Context, position uint64, stopped <-chan struct{}) error {
+	for over := false; ; {
+		c.spool.mu.Lock()
+		q, committed := c.spool.durable, c.spool.committed
+		c.spool.mu.Unlock()
+		if index := q.indexOf(c.name); index < 0 || q.places[index].position >= position {
+			return nil
+		}
+		if over {
+			return fmt.Errorf("%s has stopped with records undelivered", c.name)
+		}
+		select {
+		case <-committed:
+		case <-stopped:
+			over = true
+		case <-ctx.Done():
+			return ctx.Err()
+		}
 	}
-	err = s.view(func(tx *bolt.Tx) error {
-		current, err := loadTotals(tx)
-		if err != nil {
-			return err
-		}
-		blocks := tx.Bucket([]byte(blocksBucket)).Cursor()
-		for id := max(from, current.Oldest); id < head && !found; {
-			_, value := blocks.Seek(be.AppendUint64(nil, id))
-			s.mapping.passed(tx, uint64(len(value)))
-			prefetch(value)
-			stored, err := blockHolding(id, value)
-			if err != nil {
-				return err
-			}
-			if id, found = stored.end(), len(stored.Frames) > 0; found {
-				stored.Frames = append(block.Frames[:0], stored.Frames...)
-				*block = stored
-			}
-		}
-		return nil
-	})
-	return found, err
 }

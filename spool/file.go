@@ -18,8 +18,8 @@ import (
 // lockPatience covers a killed predecessor that the kernel has not finished tearing down.
 const lockPatience = 2 * time.Second
 
-// ErrInUse is wrapped by the error for a state folder that another process holds.
-var ErrInUse = errors.New("in use by another process")
+// errInUse is wrapped by the error for a state folder that another process holds.
+var errInUse = errors.New("in use by another process")
 
 // lockFolder locks the folder rather than the file, so that creating and replacing the file are covered.
 func lockFolder(dir string) (*os.File, error) {
@@ -36,7 +36,7 @@ func lockFolder(dir string) (*os.File, error) {
 			if time.Now().Before(deadline) {
 				continue
 			}
-			err = fmt.Errorf("%w: stop the running agent first", ErrInUse)
+			err = fmt.Errorf("%w: stop the running agent first", errInUse)
 		}
 		return nil, errors.Join(fmt.Errorf("state folder %s: %w", dir, err), lock.Close())
 	}
@@ -136,36 +136,4 @@ func syncParent(dir string) error {
 		return err
 	}
 	return nil // a parent that we may not read is one in which we did not make the folder
-}
-
-// verify checks the file's structure and everything but the blocks before bbolt, which trusts it,
-// gets to see it. Blocks are checked as they are read, so that a backlog does not slow the start.
-func verify(path string) error {
-	file, err := openRegular(path)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	var first, format error = nil, checkFormat(nil)
-	note := func(err error) {
-		if first == nil {
-			first = err
-		}
-	}
-	boltfile.Walk(file, boltfile.Visitor{
-		Skip:    blocksBucket,
-		Problem: func(text string) { note(damaged("%s", text)) },
-		Entry: func(entry boltfile.Entry) {
-			value, err := checkEntry(entry)
-			note(err)
-			if err == nil && entry.Bucket == metaBucket && string(entry.Key) == formatKey {
-				format = checkFormat(value)
-			}
-		},
-	})
-	// Another format would look like damage, so its error comes first.
-	if first == nil || format != nil && !errors.Is(format, ErrDamaged) {
-		return format
-	}
-	return first
 }

@@ -9,7 +9,6 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"tallygate/spool/internal/boltfile"
 	"tallygate/spool/record"
 )
 
@@ -93,18 +92,6 @@ func checkFormat(value []byte) error {
 			version, formatVersion)
 	}
 	return nil
-}
-
-// checkEntry returns the value of an entry that was found in the file, if its bucket's decoder can take it.
-func checkEntry(entry boltfile.Entry) ([]byte, error) {
-	value, err := unseal(entry.Bucket, entry.Key, entry.Value)
-	if err != nil {
-		return nil, err
-	}
-	if entry.Bucket == cursorsBucket && len(value) < positionSize || entry.Bucket == heldBucket && !isHeldKey(entry.Key) {
-		return nil, damaged("the entry %.64q in %q is malformed", entry.Key, entry.Bucket)
-	}
-	return value, nil
 }
 
 // get returns a checked value, valid within the transaction, or nil if there is none.

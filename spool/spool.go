@@ -71,8 +71,9 @@ type Spool struct {
 
 	mu      sync.Mutex
 	durable queue
-	grown   chan struct{}
-	failure error
+	// These are closed and replaced: when there are more records, and after every commit.
+	grown, committed chan struct{}
+	failure          error
 }
 
 // Open opens or creates the spool in a folder, and holds the folder until Close.
@@ -89,13 +90,14 @@ func Open(options Options) (*Spool, error) {
 		return nil, err
 	}
 	s := &Spool{
-		options:  options,
-		path:     Path(options.Dir),
-		lock:     lock,
-		requests: make(chan *request),
-		closing:  make(chan struct{}),
-		stopped:  make(chan struct{}),
-		grown:    make(chan struct{}),
+		options:   options,
+		path:      Path(options.Dir),
+		lock:      lock,
+		requests:  make(chan *request),
+		closing:   make(chan struct{}),
+		stopped:   make(chan struct{}),
+		grown:     make(chan struct{}),
+		committed: make(chan struct{}),
 	}
 	s.broken, s.markBroken = context.WithCancelCause(context.Background())
 	if s.db, err = openFile(s.path); err != nil {

@@ -186,7 +186,7 @@ func TestSecondAgentIsRefused(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	s := openSpool(t, dir, 1<<30, billing)
-	if _, err := Open(testOptions(dir, 1<<30)); !errors.Is(err, ErrInUse) {
+	if _, err := Open(testOptions(dir, 1<<30)); !errors.Is(err, errInUse) {
 		t.Errorf("second open: %v", err)
 	}
 	rig.Check(t, s.Close())

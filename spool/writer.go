@@ -169,7 +169,8 @@ func (w *writer) publish() {
 		close(s.grown)
 		s.grown = make(chan struct{})
 	}
-	s.durable = w.written
+	close(s.committed)
+	s.durable, s.committed = w.written, make(chan struct{})
 }
 
 func (w *writer) answer(err error) {

@@ -17,19 +17,18 @@ type driver struct {
 	settings Collector
 	domain   uint32
 	spool    *spool.Spool
+	cursor   *spool.Cursor
 	bookmark *bookmark
 	alarms   *alarm.Set
 	log      *slog.Logger
 
-	mu      sync.Mutex
-	status  CollectorStatus
-	reached uint64        // the first record that is not both settled and saved
-	moved   chan struct{} // closed when reached changes
+	mu     sync.Mutex
+	status CollectorStatus
 }
 
 // run returns when the context ends or the spool fails.
 func (d *driver) run(ctx context.Context) error {
-	if err := d.save(progressAt(d.bookmark.saved.resume)); err != nil {
+	if err := d.bookmark.save(time.Now(), progressAt(d.bookmark.saved.resume)); err != nil {
 		return err
 	}
 	var pause time.Duration
@@ -66,7 +65,7 @@ func (d *driver) connect(ctx context.Context) (failure, err error) {
 		return nil, err
 	}
 	d.update(func(status *CollectorStatus) { status.Resent += uint64(s.next.sequence - resume.sequence) })
-	return context.Cause(l.ended), d.save(progressAt(resume))
+	return context.Cause(l.ended), d.bookmark.save(time.Now(), progressAt(resume))
 }
 
 // export sends until the link ends or the spool fails. When the context ends, it lets the messages in flight settle.
@@ -78,7 +77,7 @@ func (d *driver) export(ctx context.Context, l *link, s *session) error {
 		d.observe(now, l, s)
 		switch saveAt := d.bookmark.due(now, s.progress()); {
 		case !saveAt.IsZero() && !saveAt.After(now):
-			if err := d.save(s.progress()); err != nil {
+			if err := d.bookmark.save(now, s.progress()); err != nil {
 				return err
 			}
 		case ctx.Err() == nil:
@@ -128,17 +127,6 @@ func (d *driver) send(now time.Time, l *link, s *session, records *reader) bool 
 	return true
 }
 
-func (d *driver) save(p progress) error {
-	if err := d.bookmark.save(time.Now(), p); err != nil {
-		return err
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	close(d.moved)
-	d.reached, d.moved = p.keepFrom, make(chan struct{})
-	return nil
-}
-
 // failed raises the alarm, and returns the state before.
 func (d *driver) failed(failure error) (was State) {
 	d.alarms.Raise(AlarmCollectorDown, d.settings.Address.String(),
@@ -154,11 +142,4 @@ func (d *driver) update(change func(*CollectorStatus)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	change(&d.status)
-}
-
-// hasReached reports whether all before a record is delivered, with a channel that is closed when that may change.
-func (d *driver) hasReached(id uint64) (bool, <-chan struct{}) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.reached >= id, d.moved
 }

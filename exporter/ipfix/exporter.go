@@ -49,10 +49,9 @@ func newDriver(settings Collector, options Options) (*driver, error) {
 		domain = *settings.Domain
 	}
 	return &driver{
-		settings: settings, domain: domain, spool: options.Spool, bookmark: bookmark,
+		settings: settings, domain: domain, spool: options.Spool, cursor: cursor, bookmark: bookmark,
 		alarms: options.Alarms, log: logs.Throttled(options.Log),
-		status:  CollectorStatus{Address: settings.Address.String(), State: Connecting, Domain: domain},
-		reached: bookmark.saved.keepFrom, moved: make(chan struct{}),
+		status: CollectorStatus{Address: settings.Address.String(), State: Connecting, Domain: domain},
 	}, nil
 }
 
@@ -71,16 +70,8 @@ func (e *Exporter) Run(ctx context.Context) error {
 func (e *Exporter) Drained(ctx context.Context) error {
 	head, _ := e.spool.Head()
 	for _, d := range e.drivers {
-		for reached, moved := d.hasReached(head); !reached; reached, moved = d.hasReached(head) {
-			select {
-			case <-moved:
-			case <-ctx.Done():
-				return ctx.Err()
-			case <-e.stopped:
-				if reached, _ := d.hasReached(head); !reached {
-					return errors.New("the IPFIX exporter has stopped with records undelivered")
-				}
-			}
+		if err := d.cursor.Await(ctx, head, e.stopped); err != nil {
+			return err
 		}
 	}
 	return nil

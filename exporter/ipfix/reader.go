@@ -48,8 +48,5 @@ func (r *reader) load() {
 		r.next = max(r.next, head)
 		return
 	}
-	wanted := r.next
-	for r.next, r.frames = r.block.First, r.block.Frames; r.next < wanted; {
-		r.advance()
-	}
+	r.next, r.frames = r.block.From(r.next)
 }

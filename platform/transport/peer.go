@@ -1,7 +1,6 @@
 package transport
 
 import (
-	"cmp"
 	"net"
 
 	"golang.org/x/sys/unix"
@@ -14,18 +13,13 @@ type Peer struct {
 }
 
 // PeerOf asks the kernel who has connected.
-func PeerOf(conn *net.UnixConn) (Peer, error) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return Peer{}, err
-	}
-	var credentials *unix.Ucred
-	var optionErr error
-	err = raw.Control(func(fd uintptr) {
-		credentials, optionErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+func PeerOf(conn *net.UnixConn) (peer Peer, err error) {
+	err = control(conn, func(fd int) error {
+		credentials, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
+		if err == nil {
+			peer = Peer{PID: credentials.Pid, UID: credentials.Uid}
+		}
+		return err
 	})
-	if err = cmp.Or(err, optionErr); err != nil {
-		return Peer{}, err
-	}
-	return Peer{PID: credentials.Pid, UID: credentials.Uid}, nil
+	return peer, err
 }

@@ -125,11 +125,9 @@ func tcpDialer(source netip.AddrPort) *net.Dialer {
 // setUserTimeout covers what keep-alive does not: a peer that dies with data in flight.
 // Accepted sockets inherit it from their listener.
 func setUserTimeout(_, _ string, raw syscall.RawConn) error {
-	var refused error
-	err := raw.Control(func(fd uintptr) {
-		refused = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(deadPeer.Milliseconds()))
+	return controlRaw(raw, func(fd int) error {
+		return unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(deadPeer.Milliseconds()))
 	})
-	return errors.Join(err, refused)
 }
 
 // cause drops package net's repetition of the address, and explains the vaguest errno.

@@ -1,4 +1,4 @@
-// Package record defines every record type and key once. CRANE templates, JSON
+// Package record defines every record type and key once. CRANE and IPFIX templates, JSON
 // and the page docs/records.md all derive from the tables here.
 //
 // A record's body is its keys after recordId, packed and big-endian, which is

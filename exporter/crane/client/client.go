@@ -7,13 +7,13 @@ package client
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 
 	"tallygate/platform/logs"
+	"tallygate/platform/transport"
 )
 
 // Client delivers records to the servers of its sessions.
@@ -69,7 +69,7 @@ func (c *Client) release() {
 	c.mu.Lock()
 	for _, conn := range c.conns {
 		conn.out.finish()
-		closeNow(conn.socket)
+		transport.CloseNow(conn.socket)
 	}
 	c.conns = nil
 	c.mu.Unlock()
@@ -80,16 +80,8 @@ func (c *Client) release() {
 func (c *Client) Drained(ctx context.Context) error {
 	head, _ := c.options.Spool.Head()
 	for _, d := range c.sessions() {
-		for reached, saved := d.reached(head); !reached; reached, saved = d.reached(head) {
-			select {
-			case <-saved:
-			case <-ctx.Done():
-				return ctx.Err()
-			case <-c.stopped:
-				if reached, _ := d.reached(head); !reached {
-					return errors.New("the CRANE client has stopped with records undelivered")
-				}
-			}
+		if err := d.cursor.Await(ctx, head, c.stopped); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +10,7 @@ import (
 	"time"
 
 	"tallygate/exporter/crane/wire"
+	"tallygate/platform/transport"
 )
 
 const (
@@ -69,16 +69,8 @@ func (c *conn) serve() {
 	case <-written:
 	case <-time.After(linger):
 	}
-	closeNow(c.socket)
+	transport.CloseNow(c.socket)
 	<-written
-}
-
-// closeNow skips TLS's farewell, which waits on a peer that does not read.
-func closeNow(socket net.Conn) {
-	if secure, ok := socket.(*tls.Conn); ok {
-		socket = secure.NetConn()
-	}
-	_ = socket.Close()
 }
 
 func (c *conn) report(err error, greeted bool) {

@@ -2,10 +2,8 @@ package client
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"strconv"
 	"sync"
 	"time"
@@ -19,9 +17,6 @@ import (
 // AlarmNoServer is raised for a session that has records waiting and no server that takes them.
 const AlarmNoServer alarm.Name = "crane_no_server"
 
-// lastSavePatience bounds how long a sick disk can hold up a stop.
-const lastSavePatience = 5 * time.Second
-
 // driver runs one session's machine. Its own goroutine reads the spool and keeps time; each
 // connection's goroutine reports that connection's messages. None blocks while it holds mu.
 type driver struct {
@@ -31,11 +26,10 @@ type driver struct {
 	alarms        *alarm.Set
 	wake          chan struct{}
 
-	mu         sync.Mutex
-	machine    *machine
-	outboxes   map[linkID]*outbox
-	afterSaved chan struct{} // closed and replaced after each save
-	retired    bool
+	mu       sync.Mutex
+	machine  *machine
+	outboxes map[linkID]*outbox
+	retired  bool
 
 	// These belong to the driver's goroutine.
 	block   spool.Block
@@ -44,16 +38,11 @@ type driver struct {
 	alarmed bool
 }
 
-type saveResult struct {
-	snapshot snapshot
-	err      error
-}
-
 func newDriver(session Session, options Options) (*driver, error) {
 	d := &driver{
 		given: session, spool: options.Spool, cursor: options.Spool.Cursor(CursorName(session.ID)), alarms: options.Alarms,
 		wake: make(chan struct{}, 1), results: make(chan saveResult, 1),
-		outboxes: make(map[linkID]*outbox), afterSaved: make(chan struct{}),
+		outboxes: make(map[linkID]*outbox),
 	}
 	if d.cursor == nil {
 		return nil, errors.New("the spool has no cursor for it")
@@ -76,42 +65,6 @@ func newDriver(session Session, options Options) (*driver, error) {
 		d.machine.saved(first)
 	}
 	return d, nil
-}
-
-func (d *driver) load() (state, error) {
-	position, stored := d.cursor.Load()
-	if len(stored) == 0 {
-		return newState(time.Now(), rand.Uint32(), position), nil
-	}
-	return decodeState(stored)
-}
-
-func (d *driver) save(s snapshot) error {
-	encoded, err := json.Marshal(s.state)
-	if err == nil {
-		err = d.cursor.Save(s.Position.ID, encoded)
-	}
-	if err != nil {
-		return fmt.Errorf("save its place: %w", err)
-	}
-	return nil
-}
-
-func (d *driver) startSave(s snapshot) {
-	go func() { d.results <- saveResult{s, d.save(s)} }()
-}
-
-func (d *driver) endSave(result saveResult) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if result.err != nil {
-		d.machine.saveBusy = false
-		return result.err
-	}
-	d.machine.saved(result.snapshot)
-	close(d.afterSaved)
-	d.afterSaved = make(chan struct{})
-	return nil
 }
 
 // run delivers records until the context ends or the spool fails, and then saves the exact state.
@@ -185,8 +138,6 @@ func (d *driver) turn(head uint64, stopping bool) (wakeAt time.Time, finished bo
 	return wakeAt, finished, err
 }
 
-func (r *run) startsAt(id uint64) bool { return r.from == id && (len(r.frames) > 0 || r.first > id) }
-
 // read fetches the records from this one on. If the spool has none of them, the gap reaches to head.
 func (d *driver) read(from, head uint64) error {
 	found, err := d.spool.Read(from, &d.block)
@@ -195,10 +146,7 @@ func (d *driver) read(from, head uint64) error {
 	}
 	d.records = run{from: from, first: head}
 	if found {
-		d.records.first, d.records.frames = d.block.First, d.block.Frames
-		for ; d.records.first < from; d.records.first++ {
-			_, d.records.frames, _ = d.records.frames.Next(0)
-		}
+		d.records.first, d.records.frames = d.block.From(from)
 	}
 	return nil
 }
@@ -215,30 +163,6 @@ func (d *driver) transmit(now time.Time, out *outbox) (err error) {
 	}
 	d.act()
 	return err
-}
-
-func (d *driver) saveLast() error {
-	patience := time.After(lastSavePatience)
-	for {
-		d.mu.Lock()
-		last, needed := d.machine.lastSave()
-		busy := d.machine.saveBusy
-		d.mu.Unlock()
-		if !busy && !needed {
-			return nil
-		}
-		if !busy {
-			d.startSave(last)
-		}
-		select {
-		case result := <-d.results:
-			if err := d.endSave(result); err != nil || !busy {
-				return err
-			}
-		case <-patience:
-			return fmt.Errorf("its place was not saved within %v; the next start may send some records again", lastSavePatience)
-		}
-	}
 }
 
 func (d *driver) setAlarm(starved bool) {
@@ -320,13 +244,6 @@ func (d *driver) leave(link linkID) {
 	d.machine.leave(time.Now(), link)
 	delete(d.outboxes, link)
 	d.rouse()
-}
-
-// reached reports whether the saved cursor has come to a record, and gives a channel to wait on if not.
-func (d *driver) reached(id uint64) (bool, <-chan struct{}) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.machine.durable.Position.ID >= id, d.afterSaved
 }
 
 func (d *driver) status() SessionStatus {

@@ -70,7 +70,7 @@ func (c *Client) accept(l *listener) {
 		if err := c.admit(socket, source); err != nil {
 			c.counts.refused.Add(1)
 			c.log.Warn("refused a CRANE connection", "server", source, "error", err)
-			closeNow(socket)
+			transport.CloseNow(socket)
 		}
 	}
 }

@@ -140,7 +140,7 @@ func (a *agent) dialFrom(source string, config *tls.Config) *script {
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(source)}}
 	socket, err := dialer.Dial("tcp", a.address())
 	rig.Check(a.t, err)
-	a.t.Cleanup(func() { closeNow(socket) })
+	a.t.Cleanup(func() { transport.CloseNow(socket) })
 	rig.Check(a.t, socket.SetDeadline(time.Now().Add(rig.Patience)))
 	if config != nil {
 		socket = tls.Client(socket, config)

@@ -42,6 +42,8 @@ type run struct {
 	frames record.Frames
 }
 
+func (r *run) startsAt(id uint64) bool { return r.from == id && (len(r.frames) > 0 || r.first > id) }
+
 // wanted reports which record should be read for which connection, if any.
 func (m *machine) wanted() (link linkID, from uint64, ok bool) {
 	l := &m.ledger
