@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -130,6 +129,22 @@ func TestANewBootTimeStartsANewSequence(t *testing.T) {
 	}
 }
 
+// likelyValue is a short text, or a number with at most one bit set.
+func likelyValue(random *rand.Rand, keyType wire.KeyType, bigEndian bool) []byte {
+	text := []byte("aaaaaaaaa")[:random.IntN(10)]
+	switch {
+	case keyType == wire.NullTerminatedString:
+		return append(text, 0)
+	case keyType == wire.UTF8String && bigEndian:
+		return append([]byte{0, 0, 0, byte(len(text))}, text...)
+	case keyType == wire.UTF8String:
+		return append([]byte{byte(len(text)), 0, 0, 0}, text...)
+	}
+	value := make([]byte, map[wire.KeyType]int{wire.Boolean: 1, wire.Uint8: 1, wire.Int16: 2, wire.Uint32: 4, wire.IPv4: 4, wire.Uint64: 8, wire.IPv6: 16}[keyType])
+	value[random.IntN(len(value))] = byte(random.IntN(2))
+	return value
+}
+
 // Few values, many of them alike in their first bytes, make the remembered one often right and often nearly so.
 func TestARememberedValueChangesNoLine(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 0))
@@ -144,10 +159,7 @@ func TestARememberedValueChangesNoLine(t *testing.T) {
 		for range 50 {
 			var data []byte
 			for _, key := range template.Keys {
-				n := uint64(random.IntN(2)) << (8 * random.IntN(8))
-				data = encoding.Append(data, wire.Value{
-					Type: key.Type, Uint: n, Int: int64(n), Addr: netip.AddrFrom4([4]byte{3: byte(n)}), Bytes: []byte("aaaaaaaaa")[:random.IntN(10)],
-				})
+				data = append(data, likelyValue(random, key.Type, encoding.BigEndian)...)
 			}
 			data = data[:len(data)-random.IntN(5)/4] // now and then cut short
 			got, gotErr := seasoned.appendRecord(nil, data)

@@ -1,5 +1,5 @@
-// Package wire is the codec of CRANE 1.0 (RFC 3423): messages, record values and the UDP
-// version query, in both directions. It holds no protocol state.
+// Package wire is the codec of CRANE 1.0 (RFC 3423): messages in both directions, the values
+// in a record, and a client's side of the UDP version query. It holds no protocol state.
 package wire
 
 import "fmt"

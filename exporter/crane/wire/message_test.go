@@ -213,7 +213,7 @@ func TestDialectNames(t *testing.T) {
 
 func TestVersionDatagrams(t *testing.T) {
 	request, raw := VersionRequest{loopback, 0x6b272127}, unhex("7f000001 6b272127 4352414e")
-	if got, err := ParseVersionRequest(raw); err != nil || got != request || !bytes.Equal(request.Append(nil), raw) {
+	if got, err := ParseVersionRequest(raw); err != nil || got != request {
 		t.Errorf("request: %+v, %v", got, err)
 	}
 	if _, err := ParseVersionRequest(raw[:11]); !errors.Is(err, ErrMalformed) {
@@ -221,11 +221,8 @@ func TestVersionDatagrams(t *testing.T) {
 	}
 	response := VersionResponse{Protocol{TCP, 1, 17000}, []Protocol{{SCTP, 1, 17001}}}
 	raw = unhex("00000001 00000001 42680000 00000001 00000002 00000001 42690000")
-	if got, err := ParseVersionResponse(raw); err != nil || !reflect.DeepEqual(got, response) || !bytes.Equal(response.Append(nil), raw) {
-		t.Errorf("response: %+v, %v", got, err)
-	}
-	if _, err := ParseVersionResponse(raw[:16]); !errors.Is(err, ErrMalformed) {
-		t.Errorf("short response: %v", err)
+	if got := response.Append(nil); !bytes.Equal(got, raw) {
+		t.Errorf("response: %x", got)
 	}
 }
 
@@ -250,13 +247,10 @@ func FuzzMessage(f *testing.F) {
 
 func FuzzVersion(f *testing.F) {
 	f.Add(unhex("7f000001 6b272127 4352414e"))
-	f.Add(unhex("00000001 00000001 42680000 00000001 00000002 00000001 42690000"))
 	f.Fuzz(func(t *testing.T, raw []byte) {
-		if request, err := ParseVersionRequest(raw); err == nil && !bytes.Equal(request.Append(nil), raw) {
+		request, err := ParseVersionRequest(raw)
+		if err == nil && string(be.AppendUint32(request.Address.AsSlice(), request.BootTime))+"CRAN" != string(raw) {
 			t.Errorf("%x came back as %+v", raw, request)
-		}
-		if response, err := ParseVersionResponse(raw); err == nil && len(response.Append(nil)) != len(raw) {
-			t.Errorf("%x came back as %+v", raw, response)
 		}
 	})
 }

@@ -2,7 +2,6 @@ package wire
 
 import (
 	"bytes"
-	"encoding/binary"
 	"math"
 	"net/netip"
 	"unicode/utf16"
@@ -22,7 +21,7 @@ type Value struct {
 	Int   int64
 	Float float64
 	Addr  netip.Addr
-	// Bytes holds a BLOB or text, with no length or terminator. UTF-16 is converted to and from UTF-8.
+	// Bytes holds a BLOB or text, with no length or terminator. UTF-16 is converted to UTF-8.
 	Bytes []byte
 }
 
@@ -67,39 +66,6 @@ func (e Encoding) splitTime(t KeyType) uint64 {
 		return 1e6
 	}
 	return 0
-}
-
-// Append appends a value of a known type. A number too wide for its type keeps its low bits,
-// and a null-terminated string ends at its first null.
-func (e Encoding) Append(b []byte, v Value) []byte {
-	width, reversed := e.width(v.Type), e.reversed(v.Type)
-	switch v.Type {
-	case Boolean:
-		return append(b, bit(v.Uint != 0, 1))
-	case Int8, Int16, Int32, Int64:
-		return appendNumber(b, uint64(v.Int), width, reversed)
-	case Float:
-		return appendNumber(b, uint64(math.Float32bits(float32(v.Float))), width, reversed)
-	case Double:
-		return appendNumber(b, math.Float64bits(v.Float), width, reversed)
-	case IPv4:
-		return appendNumber(b, uint64(ipv4Number(v.Addr)), width, reversed)
-	case IPv6:
-		raw := v.Addr.As16()
-		return append(b, raw[:]...)
-	case NullTerminatedString:
-		text, _, _ := bytes.Cut(v.Bytes, []byte{0})
-		return append(append(b, text...), 0)
-	case UTF16String:
-		return appendCounted(b, toUTF16(v.Bytes, reversed), reversed)
-	case String, UTF8String, Blob:
-		return appendCounted(b, v.Bytes, reversed)
-	default:
-		if unit := e.splitTime(v.Type); unit != 0 {
-			return appendNumber(appendNumber(b, v.Uint/unit, 4, reversed), v.Uint%unit, 4, reversed)
-		}
-		return appendNumber(b, v.Uint, width, reversed)
-	}
 }
 
 // Cut decodes the value at the front of a record and returns the rest. Bytes points into the
@@ -163,33 +129,12 @@ func (e Encoding) cutVariable(t KeyType, record []byte) (Value, []byte, error) {
 
 func endsInside(t KeyType) error { return malformed("a record ends inside a value of type %v", t) }
 
-func appendCounted(b, field []byte, reversed bool) []byte {
-	return append(appendNumber(b, uint64(len(field)), lengthPrefix, reversed), field...)
-}
-
-func toUTF16(text []byte, reversed bool) (field []byte) {
-	for _, unit := range utf16.Encode(bytes.Runes(text)) {
-		field = appendNumber(field, uint64(unit), 2, reversed)
-	}
-	return field
-}
-
 func fromUTF16(field []byte, reversed bool) []byte {
 	units := make([]uint16, len(field)/2)
 	for i := range units {
 		units[i] = uint16(number(field[2*i:2*i+2], reversed))
 	}
 	return []byte(string(utf16.Decode(units)))
-}
-
-func appendNumber(b []byte, n uint64, width int, reversed bool) []byte {
-	var raw [8]byte
-	if reversed {
-		binary.LittleEndian.PutUint64(raw[:], n)
-		return append(b, raw[:width]...)
-	}
-	be.PutUint64(raw[:], n)
-	return append(b, raw[8-width:]...)
 }
 
 // number reads an unsigned integer of up to 8 bytes.

@@ -1,9 +1,9 @@
 package wire
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
+	"fmt"
 	"net/netip"
 	"reflect"
 	"testing"
@@ -50,9 +50,6 @@ func TestEveryKeyTypeMatchesItsBytes(t *testing.T) {
 			{XACCT, true}: cmp.Or(c.xacctBig, c.big), {XACCT, false}: cmp.Or(c.xacctLittle, c.little),
 		} {
 			want := unhex(text)
-			if got := encoding.Append(nil, c.value); !bytes.Equal(got, want) {
-				t.Errorf("%v %v: encoded %x, want %x", c.value.Type, encoding, got, want)
-			}
 			got, rest, err := encoding.Cut(c.value.Type, append(want, 0xee))
 			if err != nil || !reflect.DeepEqual(got, c.value) || len(rest) != 1 {
 				t.Errorf("%v %v: decoded %+v, rest %x, %v", c.value.Type, encoding, got, rest, err)
@@ -83,8 +80,10 @@ func FuzzValue(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if encoded := encoding.Append(nil, value); len(encoded)+len(rest) != len(raw) {
-			t.Errorf("%x came back as %x", raw, encoded)
+		used := raw[:len(raw)-len(rest)]
+		alone, none, err := encoding.Cut(KeyType(keyType), used)
+		if _, _, shortErr := encoding.Cut(KeyType(keyType), used[:len(used)-1]); err != nil || len(none) > 0 || shortErr == nil || fmt.Sprint(alone) != fmt.Sprint(value) {
+			t.Errorf("%v does not come from exactly %x", value, used)
 		}
 	})
 }

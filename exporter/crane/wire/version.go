@@ -6,13 +6,8 @@ const versionMagic = "CRAN"
 
 // VersionRequest is the datagram with which a server asks what a client speaks (section 5).
 type VersionRequest struct {
-	Address  netip.Addr // any but an IPv4 address is sent as 0.0.0.0
-	BootTime uint32     // Unix seconds
-}
-
-// Append appends the datagram.
-func (r VersionRequest) Append(b []byte) []byte {
-	return append(be.AppendUint32(appendIPv4(b, r.Address), r.BootTime), versionMagic...)
+	Address  netip.Addr
+	BootTime uint32 // Unix seconds
 }
 
 // ParseVersionRequest decodes a datagram. Any error wraps ErrMalformed.
@@ -59,23 +54,4 @@ func (r VersionResponse) Append(b []byte) []byte {
 func (p Protocol) append(b []byte) []byte {
 	b = be.AppendUint32(be.AppendUint32(b, uint32(p.Transport)), p.Version)
 	return append(be.AppendUint16(b, p.Port), 0, 0)
-}
-
-// ParseVersionResponse decodes a datagram. Any error wraps ErrMalformed.
-func ParseVersionResponse(datagram []byte) (VersionResponse, error) {
-	p := parser{rest: datagram}
-	response := VersionResponse{Default: p.protocol()}
-	for count := p.uint32(); count > 0 && !p.short; count-- {
-		response.Additional = append(response.Additional, p.protocol())
-	}
-	if p.short || len(p.rest) > 0 {
-		return VersionResponse{}, malformed("a version response of %d bytes does not fit its count of protocols", len(datagram))
-	}
-	return response, nil
-}
-
-func (p *parser) protocol() Protocol {
-	protocol := Protocol{Transport: Transport(p.uint32()), Version: p.uint32(), Port: p.uint16()}
-	p.skip(2)
-	return protocol
 }
