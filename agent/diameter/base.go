@@ -33,7 +33,6 @@ var (
 	DestinationRealm  = Text("Destination-Realm", avp.DestinationRealm)
 	AuthApplicationID = Unsigned32("Auth-Application-Id", avp.AuthApplicationID)
 	AuthSessionState  = Unsigned32("Auth-Session-State", avp.AuthSessionState)
-	ReAuthRequestType = Unsigned32("Re-Auth-Request-Type", avp.ReAuthRequestType)
 	TerminationCause  = Unsigned32("Termination-Cause", avp.TerminationCause)
 	UserName          = Text("User-Name", avp.UserName)
 	EventTimestamp    = Time("Event-Timestamp", avp.EventTimestamp)
@@ -41,7 +40,6 @@ var (
 	ErrorMessage      = Text("Error-Message", avp.ErrorMessage).WithoutM()
 	FailedAVP         = Grouped("Failed-AVP", avp.FailedAVP)
 	ProxyInfo         = Grouped("Proxy-Info", avp.ProxyInfo)
-	RouteRecord       = Text("Route-Record", avp.RouteRecord)
 
 	RedirectHost         = Text("Redirect-Host", avp.RedirectHost)
 	RedirectHostUsage    = Unsigned32("Redirect-Host-Usage", avp.RedirectHostUsage)
@@ -64,8 +62,8 @@ var (
 // understoodEverywhere may carry the M bit in any request.
 var understoodEverywhere = []Key{
 	SessionID.Key, OriginHost.Key, OriginRealm.Key, OriginStateID.Key, DestinationHost.Key, DestinationRealm.Key,
-	AuthApplicationID.Key, vendorApplicationID.Key, AuthSessionState.Key, ReAuthRequestType.Key, UserName.Key,
-	EventTimestamp.Key, ProxyInfo.Key, RouteRecord.Key,
+	AuthApplicationID.Key, vendorApplicationID.Key, AuthSessionState.Key, {Code: avp.ReAuthRequestType}, UserName.Key,
+	EventTimestamp.Key, ProxyInfo.Key, {Code: avp.RouteRecord},
 }
 
 // Result is a Result-Code.

@@ -45,7 +45,7 @@ func (n *Node) Send(request Request) *Call {
 	case p == nil:
 		n.finish(c, nil, ErrNoPath)
 	default:
-		c.timer = time.AfterFunc(cmp.Or(request.Timeout, DefaultRequestTimeout), c.expire)
+		c.timer = time.AfterFunc(cmp.Or(request.Timeout, defaultRequestTimeout), c.expire)
 		n.assign(c, p)
 	}
 	return c
@@ -116,9 +116,7 @@ func (n *Node) assign(c *Call, p *peer) {
 
 func (n *Node) sendWaiting(p *peer) {
 	for p.waiting.Len() > 0 && p.inService() && len(p.outstanding) < n.options.MaxOutstanding && p.outstandingSize < maxOutstandingSize {
-		if c, ok := p.waiting.Remove(p.waiting.Front()).(*Call); ok {
-			n.transmit(c, p)
-		}
+		n.transmit(p.waiting.Remove(p.waiting.Front()).(*Call), p)
 	}
 }
 
@@ -152,17 +150,24 @@ func (n *Node) withdraw(c *Call) {
 	n.sendWaiting(p)
 }
 
+// outstandingCalls returns those that the peer has been sent, oldest first.
+func (p *peer) outstandingCalls() []*Call {
+	return slices.SortedFunc(maps.Values(p.outstanding), func(a, b *Call) int { return int(int32(a.hopByHop - b.hopByHop)) })
+}
+
+func (p *peer) waitingCalls() (calls []*Call) {
+	for place := p.waiting.Front(); place != nil; place = place.Next() {
+		calls = append(calls, place.Value.(*Call))
+	}
+	return calls
+}
+
 // failOver moves a peer's calls elsewhere, oldest first. Those with nowhere to go stay for as
 // long as there is a connection. So do those that a peer has and may answer before it closes.
 func (n *Node) failOver(p *peer) {
-	var calls []*Call
+	calls := p.waitingCalls()
 	if p.state != StateClosing {
-		calls = slices.SortedFunc(maps.Values(p.outstanding), func(a, b *Call) int { return int(int32(a.hopByHop - b.hopByHop)) })
-	}
-	for place := p.waiting.Front(); place != nil; place = place.Next() {
-		if c, ok := place.Value.(*Call); ok {
-			calls = append(calls, c)
-		}
+		calls = append(p.outstandingCalls(), calls...)
 	}
 	for _, c := range calls {
 		next := c.choose(n.peers, nil)

@@ -86,7 +86,7 @@ func decodeAVPs(data []byte) (AVPs, error) {
 
 func (m *Message) size() int { return headerSize + m.AVPs.size() }
 
-// Encode returns the message as it goes on the wire, which is also the form to store.
+// Encode returns the message as it goes on the wire.
 func (m *Message) Encode() []byte { return m.appendTo(make([]byte, 0, m.size())) }
 
 func (m *Message) appendTo(out []byte) []byte {

@@ -113,6 +113,9 @@ func (m *machine) setWatchdog(now time.Time) {
 func (m *machine) received(now time.Time, isDWA bool) {
 	answered := isDWA && m.probing
 	m.probing = m.probing && !isDWA
+	if m.state == StateSuspect && m.rounds < 0 {
+		m.state = StateReopening
+	}
 	switch {
 	case m.state == StateOpen || m.state == StateSuspect:
 		m.state = StateOpen
@@ -140,8 +143,8 @@ func (m *machine) expire(now time.Time) action {
 		return sendDWR
 	case m.state == StateOpen:
 		m.state = StateSuspect
-	default:
-		m.rounds = -1
+	default: // unlike the RFC's, a reopening peer has requests, which must not wait a third period
+		m.state, m.rounds = StateSuspect, -1
 	}
 	return nothing
 }

@@ -66,7 +66,8 @@ func TestWatchdogFollowsRFC3539(t *testing.T) {
 
 	r.redial()
 	r.want(r.opened(r.now, true), sendDWR, StateReopening)
-	r.after(tw, nothing, StateReopening)
+	r.after(tw, nothing, StateSuspect)
+	r.hear(false, StateReopening) // it has still to answer the DWR
 	r.after(tw, hangUp, StateReopening)
 
 	r.redial()

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
 	"math/rand/v2"
 	"net"
 	"net/netip"
@@ -92,13 +91,8 @@ func (n *Node) Handover() *Node {
 	defer n.mu.Unlock()
 	n.latest++
 	for _, p := range n.peers {
-		var calls []*Call // those that wait go first, so that none takes a freed place
-		for place := p.waiting.Front(); place != nil; place = place.Next() {
-			if c, ok := place.Value.(*Call); ok {
-				calls = append(calls, c)
-			}
-		}
-		for _, c := range slices.AppendSeq(calls, maps.Values(p.outstanding)) {
+		// Those that wait go first, so that none takes a freed place.
+		for _, c := range slices.Concat(p.waitingCalls(), p.outstandingCalls()) {
 			n.withdraw(c)
 			n.finish(c, nil, ErrClosed)
 		}
@@ -216,45 +210,6 @@ func (n *Node) WaitReady(ctx context.Context, application uint32) error {
 			return ErrClosed
 		case <-ctx.Done():
 			return fmt.Errorf("%w: %w", ErrNoPath, ctx.Err())
-		}
-	}
-}
-
-// mailbox calls one application's functions in order, on a goroutine that lives while there are any.
-type mailbox struct {
-	mu      sync.Mutex
-	queue   []func()
-	running bool
-}
-
-func (n *Node) mailbox(application uint32) *mailbox {
-	if n.mailboxes[application] == nil {
-		n.mailboxes[application] = &mailbox{}
-	}
-	return n.mailboxes[application]
-}
-
-func (b *mailbox) post(work func()) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.queue = append(b.queue, work)
-	if !b.running {
-		b.running = true
-		go b.drain()
-	}
-}
-
-func (b *mailbox) drain() {
-	for {
-		b.mu.Lock()
-		batch := b.queue
-		b.queue, b.running = nil, len(batch) > 0
-		b.mu.Unlock()
-		if len(batch) == 0 {
-			return
-		}
-		for _, work := range batch {
-			work()
 		}
 	}
 }

@@ -31,8 +31,7 @@ const (
 	DefaultMaxOutstanding = 1024
 )
 
-// DefaultRequestTimeout is the default of Request.Timeout.
-const DefaultRequestTimeout = 120 * time.Second
+const defaultRequestTimeout = 120 * time.Second
 
 // Options configures a node. Only the origin and the peers are required.
 type Options struct {
@@ -104,8 +103,8 @@ type Command struct {
 
 // Request is a message to send, and how to route it.
 type Request struct {
-	// Message comes from NewRequest, or from Decode of a stored one. The node does not change
-	// it, and the caller must not until the call has ended.
+	// Message comes from NewRequest. The node does not change it, and the caller must not until
+	// the call has ended.
 	Message *Message
 	// Retransmission sets the T flag: the message may have been sent before.
 	Retransmission bool
@@ -117,7 +116,7 @@ type Request struct {
 	// out of service, when the path fails, or after 3002, 3004 or 3005. Without it, the only
 	// other ways taken are those to the same Destination-Host: directly, or through a relay.
 	MayMove bool
-	// Timeout ends the whole call with ErrTimeout.
+	// Timeout ends the whole call with ErrTimeout. The default is two minutes.
 	Timeout time.Duration
 	// Sent, if set, is told of each peer that the request is handed to.
 	Sent func(peer string)

@@ -243,8 +243,10 @@ func (n *Node) receive(p *peer, m *Message, fault error) {
 		return
 	}
 	isRequest := m.Is(FlagRequest)
-	p.received(time.Now(), !isRequest && m.Command == commandWatchdog)
-	n.settle(p)
+	if m.Command != commandDisconnect { // a DPR must not bring a suspect peer back, and draw what waits for it
+		p.received(time.Now(), !isRequest && m.Command == commandWatchdog)
+		n.settle(p)
+	}
 	switch {
 	case isRequest:
 		n.receiveRequest(p, m, fault)
