@@ -91,7 +91,7 @@ func sooner(a, b time.Time) time.Time {
 func (m *machine) drain(s *server, now time.Time) {
 	for s.queue.Len() > 0 {
 		c := s.queue.Front().Value.(*call)
-		if s.status.Outstanding >= m.MaxOutstanding && c != s.probe {
+		if s.outstandingRequests() >= m.MaxOutstanding && c != s.probe {
 			return
 		}
 		l, opening := s.freeLink()

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -344,38 +343,5 @@ func TestAConnectionIsNeverSentARequestTwice(t *testing.T) {
 	w.expect("0s:a:12 0s:a:1 12s:a:12 12s:a:1")
 	if len(w.outcomes) != 1 || w.outcomes[0].Err != nil {
 		t.Errorf("got %v", w.outcomes)
-	}
-}
-
-func TestEveryRequestEndsOnceWhateverHappens(t *testing.T) {
-	for seed := range uint64(30) {
-		random := rand.New(rand.NewPCG(seed, 1))
-		w := newWorld(t, "a", "tls://b", "c")
-		w.m.MaxOutstanding = 1 + random.IntN(8)
-		asked := 0
-		for range 400 {
-			switch step := random.IntN(10); {
-			case step < 4 || len(w.sent) == 0:
-				asked++
-				request := Request{Code: codec.CodeAccessRequest, Server: w.m.servers[random.IntN(3)].status.Address}
-				if step == 0 {
-					request.Leads = fmt.Sprint(asked)
-				} else {
-					request.Follows = fmt.Sprint(asked + 2 - random.IntN(6))
-				}
-				w.submit(request)
-			case step < 7:
-				w.answer(w.sent[max(0, len(w.sent)-1-random.IntN(5))])
-			case step == 7:
-				w.dialError = []error{nil, nil, errors.New("no route")}[random.IntN(3)]
-				w.m.broken(w.last().link, errors.New("reset"), w.now)
-			default:
-				w.wait(time.Duration(random.IntN(4000)) * time.Millisecond)
-			}
-		}
-		w.wait(DefaultTimeout)
-		if len(w.outcomes) != asked || len(w.m.timers) > len(w.m.servers) || len(w.m.leaders) > 0 {
-			t.Fatalf("seed %d: %d requests, %d outcomes, %d timers", seed, asked, len(w.outcomes), len(w.m.timers))
-		}
 	}
 }

@@ -46,6 +46,14 @@ func (s *server) freeLink() (free *link, opening bool) {
 	return nil, opening
 }
 
+// outstandingRequests leaves out the probe. Unanswered, it would keep out the requests whose silence takes the server down.
+func (s *server) outstandingRequests() int {
+	if s.probe != nil && s.probe.link != nil {
+		return s.status.Outstanding - 1
+	}
+	return s.status.Outstanding
+}
+
 // sent returns the calls that hold identifiers.
 func (s *server) sent() (calls []*call) {
 	for _, l := range s.links {
