@@ -58,7 +58,7 @@ func (a *Accounting) Interval(stay *subscriber.Stay) time.Duration {
 	for _, session := range a.options.prepaidSessions(stay) {
 		interval = cmp.Or(interval, session.interim)
 	}
-	return cmp.Or(interval, DefaultInterim)
+	return cmp.Or(interval, defaultInterim)
 }
 
 // Observe implements subscriber.Observer.

@@ -56,8 +56,15 @@ func (c *Client) Send(request *subscriber.Request) {
 		request.Fail(subscriber.Failure{Delivery: subscriber.Undelivered, Reason: err.Error()})
 		return
 	}
+	c.exchange(request, &known, request.Kind == subscriber.Final && known.server == "")
+}
+
+// exchange sends a request. mayOvertake marks the final report of a session whose first request got
+// no answer. A server that comes out of a stall may take the report first, reject it, and then
+// reserve quota. So a rejected one is sent again when the server has had time for its backlog.
+func (c *Client) exchange(request *subscriber.Request, known *memory, mayOvertake bool) {
 	late := time.AfterFunc(c.overdue, func() { request.Overdue("the RADIUS server has not answered yet") })
-	message := c.options.accessRequest(request, &known)
+	message := c.options.accessRequest(request, known)
 	message.Done = func(outcome radius.Outcome) {
 		late.Stop()
 		switch {
@@ -65,8 +72,10 @@ func (c *Client) Send(request *subscriber.Request) {
 			request.Fail(subscriber.Failure{Delivery: subscriber.Unanswered, Handling: subscriber.Retry, Reason: outcome.Err.Error()})
 		case outcome.Err != nil:
 			request.Fail(subscriber.Failure{Delivery: subscriber.Undelivered, Reason: outcome.Err.Error()})
+		case mayOvertake && outcome.Reply.Code != codec.CodeAccessAccept:
+			time.AfterFunc(c.overdue, func() { c.exchange(request, known, false) })
 		default:
-			request.Answer(c.options.answer(request, &known, outcome))
+			request.Answer(c.options.answer(request, known, outcome))
 		}
 	}
 	c.sender.Send(message)
@@ -88,7 +97,8 @@ func (o *Options) accessRequest(request *subscriber.Request, known *memory) radi
 		addText(&attributes, rfc2865.State_Type, string(known.state))
 		o.Numbering.addReport(&attributes, quotaReport(request, known))
 	}
-	if message.Attributes = attributes; request.Kind != subscriber.Final { // there, only the arrival of an answer matters
+	message.Attributes = attributes
+	if request.Kind != subscriber.Final { // there, only the arrival of an answer matters
 		message.Check = o.Numbering.check
 	}
 	return message

@@ -381,7 +381,12 @@ func TestAnUnansweredFirstRequestMayHaveReservedQuota(t *testing.T) {
 		if s.timeOut(s.next(&s.auth)); admitted() == nil {
 			s.Error("admitted without an answer")
 		}
-		s.report("2=0 8=8")
+		s.reply(s.report("2=0 8=8"), codec.CodeAccessReject) // it may have overtaken the first request
+		s.silent()
+		time.Sleep(overdue)
+		s.reply(s.report("2=0 8=8"), codec.CodeAccessReject)
+		time.Sleep(time.Hour)
+		s.silent()
 	})
 }
 

@@ -11,8 +11,8 @@ import (
 	"tallygate/platform/filter"
 )
 
-// DefaultInterim is the pause between interim updates if neither the policy nor the server gives one.
-const DefaultInterim = 10 * time.Minute
+// defaultInterim is the pause between interim updates if neither the policy nor the server gives one.
+const defaultInterim = 10 * time.Minute
 
 // Options is what prepaid, accounting and dynamic authorization share.
 type Options struct {

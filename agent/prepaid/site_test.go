@@ -20,9 +20,12 @@ import (
 	"tallygate/agent/subscriber/outbox"
 	"tallygate/agent/subscriber/subscribertest"
 	"tallygate/lab/rig"
+	"tallygate/platform/alarm"
 	"tallygate/platform/datapath"
 	"tallygate/platform/filter"
 )
+
+const overdue = 6 * time.Second
 
 var (
 	quiet = slog.New(slog.DiscardHandler)
@@ -41,6 +44,20 @@ func (i *inbox) Send(request radius.Request) {
 	i.requests = append(i.requests, request)
 }
 
+// outlet is one process's way to an inbox. The timers of a process that has ended send nothing.
+type outlet struct {
+	*inbox
+	ended <-chan struct{}
+}
+
+func (o outlet) Send(request radius.Request) {
+	select {
+	case <-o.ended:
+	default:
+		o.inbox.Send(request)
+	}
+}
+
 // take lets everything settle, and empties the inbox.
 func (i *inbox) take() (requests []radius.Request) {
 	synctest.Wait()
@@ -55,6 +72,7 @@ type site struct {
 	*testing.T
 	*subscribertest.Gateway
 	options        *Options
+	disk           subscribertest.Disk
 	auth, acct     inbox
 	stopAccounting func()
 }
@@ -76,7 +94,7 @@ func inSite(t *testing.T, test func(*site), changes ...func(*Options)) {
 		for _, change := range changes {
 			change(s.options)
 		}
-		s.Gateway = subscribertest.New(t, subscriber.Options{
+		s.Gateway = subscribertest.OnDisk(t, &s.disk, subscriber.Options{
 			Policies: map[string]subscriber.Policy{
 				"hotspot": {Credit: "prepaid", Recheck: time.Hour}, "strict": {Credit: "prepaid"}, "services": {Credit: "prepaid", CategoryMap: "two"},
 				"postpaid": {Credit: subscriber.NoCredit},
@@ -84,7 +102,6 @@ func inSite(t *testing.T, test func(*site), changes ...func(*Options)) {
 			CategoryMaps: map[string]subscriber.CategoryMap{"two": {Categories: []subscriber.Category{{Name: "video", RatingGroup: 2}, {Name: "web", RatingGroup: 1}}}},
 			Filters:      map[string]subscriber.Filter{"portal": {Rules: rules, URL: "http://192.0.2.80/"}, "acl": {Rules: rules}},
 		}, s.register)
-		s.Stop() // the accounting needs the store, which the first start has only now made
 		s.Start()
 		defer func() { s.stopAccounting() }()
 		test(s)
@@ -92,14 +109,11 @@ func inSite(t *testing.T, test func(*site), changes ...func(*Options)) {
 }
 
 func (s *site) register(ledger *subscriber.Ledger) {
-	rig.Check(s, ledger.Register("prepaid", NewClient(s.options, &s.auth, 6*time.Second), outbox.Replay{}))
-	if s.Gateway == nil {
-		return
-	}
-	accounting, err := OpenAccounting(s.options, &s.acct, outbox.Options{Store: s.Store, Alarms: s.Store.Alarms}, quiet)
+	ctx, cancel := context.WithCancel(s.Context())
+	rig.Check(s, ledger.Register("prepaid", NewClient(s.options, outlet{&s.auth, ctx.Done()}, overdue), outbox.Replay{}))
+	accounting, err := OpenAccounting(s.options, &s.acct, outbox.Options{Store: &s.disk, Alarms: alarm.NewSet(quiet)}, quiet)
 	rig.Check(s, err)
 	ledger.Observe(accounting)
-	ctx, cancel := context.WithCancel(s.Context())
 	var running sync.WaitGroup
 	running.Go(func() { _ = accounting.Run(ctx) }) // it fails when the store is killed
 	s.stopAccounting = func() { cancel(); running.Wait() }
