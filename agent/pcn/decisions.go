@@ -58,7 +58,7 @@ func (d *Decision) Check() (flows []marks.Flow, err error) {
 		return nil, errors.New("block takes only an aggregate; to end a flow, terminate it")
 	}
 	for _, text := range d.Flows {
-		flow, err := ParseFlow(text)
+		flow, err := parseFlow(text)
 		if err != nil {
 			return nil, err
 		}
@@ -185,7 +185,7 @@ func (n *Ingress) describe(number int, flows []datapath.PCNAdmission) (Admission
 	blocked, err := n.options.Kernel.Blocked(id)
 	described := Admissions{Aggregate: id, State: n.stateName(blocked), Flows: make([]FlowStatus, len(flows))}
 	for i, flow := range flows {
-		described.Flows[i] = FlowStatus{DescribeFlow(flow.Flow), flow.Standing.String(), flow.Rate}
+		described.Flows[i] = FlowStatus{describeFlow(flow.Flow), flow.Standing.String(), flow.Rate}
 	}
 	slices.SortFunc(described.Flows, func(a, b FlowStatus) int { return cmp.Or(cmp.Compare(b.Rate, a.Rate), cmp.Compare(a.Flow, b.Flow)) })
 	return described, err

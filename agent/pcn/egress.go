@@ -111,7 +111,7 @@ func (e *Egress) Live(period *marks.Period) (settled bool) {
 	}
 	e.reporter.usePath(path)
 	for _, report := range e.client.encode(period.End, e.reporter.due(e.estimator.Levels, period.Flows), e.options.Aggregates, limit) {
-		number, avoid := e.reporter.send(time.Now())
+		number, avoid := e.reporter.send(report.states, time.Now())
 		request := e.client.request(report)
 		request.Avoid, request.Done = avoid, func(outcome diameter.Outcome) { e.done(number, report.states, outcome) }
 		e.counters.Sent++
@@ -129,12 +129,9 @@ func (e *Egress) done(number uint64, states []state, outcome diameter.Outcome) {
 		e.noteFailureLocked(err, e.reporter.failing)
 		return
 	}
-	e.reporter.succeeded(number, states, listener)
 	e.noteSuccessLocked()
-	for _, s := range states {
-		if !s.congested && !e.estimator.Levels[s.aggregate].Congested {
-			e.journal.forget(e.options.Aggregates[s.aggregate].ID)
-		}
+	for _, aggregate := range e.reporter.succeeded(number, states, listener) {
+		e.journal.forget(e.options.Aggregates[aggregate].ID)
 	}
 }
 

@@ -27,11 +27,11 @@ func ruleOf(flow marks.Flow) filter.Rule {
 	return filter.Rule{Permit: true, Protocol: flow.Protocol, Source: end(flow.Source), Destination: end(flow.Destination)}
 }
 
-// DescribeFlow writes a flow as Flow-Description has it (section 4.4.8).
-func DescribeFlow(flow marks.Flow) string { return new(ruleOf(flow)).String() }
+// describeFlow writes a flow as Flow-Description has it (section 4.4.8).
+func describeFlow(flow marks.Flow) string { return new(ruleOf(flow)).String() }
 
-// ParseFlow reads a Flow-Description of exactly one flow, in either direction.
-func ParseFlow(text string) (marks.Flow, error) {
+// parseFlow reads a Flow-Description of exactly one flow, in either direction.
+func parseFlow(text string) (marks.Flow, error) {
 	rule, err := filter.ParseRule(text)
 	if err == nil {
 		end := func(e filter.Endpoint) netip.AddrPort {

@@ -60,14 +60,14 @@ func FuzzParseFlow(f *testing.F) {
 	f.Add("permit out 6 from 2001:db8::1/128 0 to 2001:db8::2 65535")
 	f.Add("permit in 50 from 192.0.2.1 to 192.0.2.2")
 	f.Fuzz(func(t *testing.T, text string) {
-		flow, err := ParseFlow(text)
+		flow, err := parseFlow(text)
 		if err != nil {
 			return
 		}
 		if flow.Source.Addr().Is4() != flow.Destination.Addr().Is4() || !slices.Contains(portProtocols, flow.Protocol) && flow.Source.Port()|flow.Destination.Port() != 0 {
 			t.Errorf("no packet is of %v, which %q gives", flow, text)
 		}
-		if again, err := ParseFlow(DescribeFlow(flow)); again != flow {
+		if again, err := parseFlow(describeFlow(flow)); again != flow {
 			t.Errorf("%q gives %v, and then %v (%v)", text, flow, again, err)
 		}
 	})

@@ -128,7 +128,7 @@ func (d *dictionary) congestion(id diameter.AVP, cle float64, congested bool) di
 func (d *dictionary) excess(id diameter.AVP, rate uint64, flows []marks.Flow) diameter.AVP {
 	members := diameter.AVPs{id, d.excessRate.New(saturated(rate))}
 	for _, flow := range flows {
-		members = append(members, flowDescription.New(DescribeFlow(flow)))
+		members = append(members, flowDescription.New(describeFlow(flow)))
 	}
 	return d.excessFlowInfo.New(members)
 }

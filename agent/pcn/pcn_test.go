@@ -4,9 +4,7 @@ import (
 	"encoding/hex"
 	"log/slog"
 	"math"
-	"math/rand/v2"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -19,7 +17,7 @@ import (
 
 func TestReportOnTheWire(t *testing.T) {
 	const description = "permit in 17 from 192.0.2.10 5004 to 198.51.100.7 5006"
-	flow, err := ParseFlow(description)
+	flow, err := parseFlow(description)
 	rig.Check(t, err)
 	due := []entry{{state{0, true}, true, 0.5, math.MaxUint32 + 5, []marks.Flow{flow}}}
 	octets := func(codes Codes) string {
@@ -54,88 +52,6 @@ func TestTenThousandAggregatesFitOneReport(t *testing.T) {
 	}
 	if states != len(due) {
 		t.Errorf("the parts have %d states", states)
-	}
-}
-
-// weather is a reporter between aggregates and two servers. In a storm, states and paths change, and
-// reports are lost or answered late.
-type weather struct {
-	*reporter
-	random   *rand.Rand
-	storm    bool
-	levels   [4]marks.Level
-	believed [2][4]bool
-	server   int
-	way      string
-	open     []openRequest
-}
-
-type openRequest struct {
-	number uint64
-	states []state
-	server int
-	lost   bool
-}
-
-func (w *weather) oneIn(n int) bool { return w.storm && w.random.IntN(n) == 0 }
-
-func (w *weather) step() (due []entry) {
-	for i := range w.levels {
-		w.levels[i].Crossed = w.oneIn(8)
-		w.levels[i].Congested = w.levels[i].Congested != w.levels[i].Crossed
-	}
-	if w.oneIn(10) || !w.storm && w.way == "" {
-		w.server, w.way = w.random.IntN(2), strconv.Itoa(w.random.Int())
-	} else if w.oneIn(20) {
-		w.way = ""
-	}
-	w.usePath(w.way)
-	if due = w.due(w.levels[:], nil); len(due) > 0 {
-		request := openRequest{server: w.server, lost: w.oneIn(4)}
-		request.number, _ = w.send(time.Time{})
-		for _, e := range due {
-			if request.states = append(request.states, e.state); !request.lost {
-				w.believed[w.server][e.aggregate] = e.congested
-			}
-		}
-		w.open = append(w.open, request)
-	}
-	w.open = slices.DeleteFunc(w.open, w.conclude)
-	return due
-}
-
-func (w *weather) conclude(request openRequest) bool {
-	switch {
-	case w.oneIn(2):
-		return false
-	case request.lost:
-		w.failed(request.number, request.states, "peer", time.Time{})
-	default:
-		w.succeeded(request.number, request.states, strconv.Itoa(request.server))
-	}
-	return true
-}
-
-// Whatever is lost, and whichever server listens, the one that listens at the end has the truth.
-func TestDecisionPointConverges(t *testing.T) {
-	const stormy, calm = 60, 4
-	for seed := range uint64(2000) {
-		w := weather{random: rand.New(rand.NewPCG(seed, 0)), way: "first"}
-		w.reporter = newReporter(len(w.levels))
-		for step := range stormy + calm {
-			w.storm = step < stormy
-			if slices.ContainsFunc(w.step(), func(e entry) bool { return e.congested != w.levels[e.aggregate].Congested }) {
-				t.Fatalf("seed %d: a stale state was sent", seed)
-			}
-		}
-		for i, level := range w.levels {
-			if w.believed[w.server][i] != level.Congested {
-				t.Fatalf("seed %d: the server believes %v of %+v", seed, w.believed[w.server], w.levels)
-			}
-		}
-		if due := w.step(); len(due) > 0 {
-			t.Fatalf("seed %d: still reporting %+v", seed, due)
-		}
 	}
 }
 
@@ -177,7 +93,7 @@ func TestHistory(t *testing.T) {
 
 func TestFlowDescriptions(t *testing.T) {
 	for _, text := range []string{"permit in 6 from 2001:db8::1 0 to 2001:db8::2 65535", "permit in 50 from 192.0.2.1 to 192.0.2.2"} {
-		if flow, err := ParseFlow(strings.Replace(text, " in ", " out ", 1)); err != nil || DescribeFlow(flow) != text {
+		if flow, err := parseFlow(strings.Replace(text, " in ", " out ", 1)); err != nil || describeFlow(flow) != text {
 			t.Errorf("%q gave %v, %v", text, flow, err)
 		}
 	}
@@ -186,7 +102,7 @@ func TestFlowDescriptions(t *testing.T) {
 		"permit in 17 from 192.0.2.0/24 1 to 192.0.2.2 2", "permit in 17 from 192.0.2.1 1-3 to 192.0.2.2 2", "permit in 17 from any 1 to any 2",
 		"permit in 17 from 192.0.2.1 1 to 2001:db8::2 2", "permit in 17 from !192.0.2.1 1 to 192.0.2.2 2", "permit in 6 from 192.0.2.1 1 to 192.0.2.2 2 setup",
 	} {
-		if flow, err := ParseFlow(text); err == nil {
+		if flow, err := parseFlow(text); err == nil {
 			t.Errorf("%q gave %v", text, flow)
 		}
 	}

@@ -70,7 +70,8 @@ func (e *Egress) insist(ctx context.Context, report *crr) error {
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if e.noteExchange(err); err == nil {
+		e.noteExchange(err)
+		if err == nil {
 			return nil
 		}
 		if refused, ok := errors.AsType[refusal](err); ok && refused.permanent() {
@@ -106,7 +107,8 @@ func (e *Egress) exchange(ctx context.Context, request diameter.Request) diamete
 func (e *Egress) noteExchange(err error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.counters.Sent++; err == nil {
+	e.counters.Sent++
+	if err == nil {
 		e.noteSuccessLocked()
 	} else {
 		e.noteFailureLocked(err, true)

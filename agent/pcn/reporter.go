@@ -44,6 +44,8 @@ type reporter struct {
 	// owed says that the decision point may not have an aggregate's state, and changed that it may
 	// have one other than the first. Only those are ever repeated.
 	owed, changed []bool
+	// carrier is the number of the last request that had an aggregate's state.
+	carrier []uint64
 
 	path     string // the connection that reports take; empty during an outage
 	listener string // who answered last
@@ -58,7 +60,7 @@ type reporter struct {
 }
 
 func newReporter(aggregates int) *reporter {
-	return &reporter{owed: make([]bool, aggregates), changed: make([]bool, aggregates)}
+	return &reporter{owed: make([]bool, aggregates), changed: make([]bool, aggregates), carrier: make([]uint64, aggregates)}
 }
 
 func (r *reporter) owe(aggregate int) { r.owed[aggregate], r.changed[aggregate] = true, true }
@@ -88,8 +90,12 @@ func (r *reporter) due(levels []marks.Level, flows map[int][]marks.Flow) (due []
 }
 
 // send numbers a request, and names the peer that it should avoid.
-func (r *reporter) send(now time.Time) (number uint64, avoid string) {
-	if r.sent++; r.failing {
+func (r *reporter) send(states []state, now time.Time) (number uint64, avoid string) {
+	r.sent++
+	for _, s := range states {
+		r.carrier[s.aggregate] = r.sent
+	}
+	if r.failing {
 		r.probe = r.sent
 	}
 	if now.Before(r.avoidUntil) {
@@ -98,25 +104,45 @@ func (r *reporter) send(now time.Time) (number uint64, avoid string) {
 	return r.sent, avoid
 }
 
-// succeeded notes an acknowledgement. A listener other than the last is owed all that this request did not say.
-func (r *reporter) succeeded(number uint64, states []state, listener string) {
+// succeeded notes an acknowledgement, and returns the aggregates whose end the decision point has
+// now heard as the last word on them.
+func (r *reporter) succeeded(number uint64, states []state, listener string) (ended []int) {
 	if r.listener != "" && r.listener != listener {
-		told := make(map[int]bool, len(states))
-		for _, s := range states {
-			told[s.aggregate] = true
+		if number < r.answered { // it went to a server that has since been replaced
+			r.oweAgain(states)
+			return nil
 		}
-		for i, changed := range r.changed {
-			r.owed[i] = r.owed[i] || changed && !told[i]
-		}
+		r.oweAllBut(states)
 	}
 	r.listener, r.answered, r.failing, r.probe = listener, max(r.answered, number), false, 0
+	for _, s := range states {
+		if !s.congested && !r.owed[s.aggregate] && r.carrier[s.aggregate] == number {
+			ended = append(ended, s.aggregate)
+		}
+	}
+	return ended
+}
+
+func (r *reporter) oweAgain(states []state) {
+	for _, s := range states {
+		r.owe(s.aggregate)
+	}
+}
+
+// oweAllBut is for a new listener, which has heard only these.
+func (r *reporter) oweAllBut(states []state) {
+	told := make(map[int]bool, len(states))
+	for _, s := range states {
+		told[s.aggregate] = true
+	}
+	for i, changed := range r.changed {
+		r.owed[i] = r.owed[i] || changed && !told[i]
+	}
 }
 
 // failed notes that a request was refused or not answered.
 func (r *reporter) failed(number uint64, states []state, peer string, now time.Time) {
-	for _, s := range states {
-		r.owe(s.aggregate)
-	}
+	r.oweAgain(states)
 	if number == r.probe {
 		r.probe = 0
 	}
