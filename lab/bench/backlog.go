@@ -2,27 +2,20 @@ package main
 
 import (
 	"errors"
-	"log/slog"
 	"net/netip"
 	"time"
 
-	"tallygate/exporter/crane/client"
 	"tallygate/lab/daemon"
 	"tallygate/lab/topology"
-	"tallygate/platform/alarm"
 	"tallygate/spool"
 	"tallygate/spool/record"
 )
 
 // addBacklog appends flow records to a stopped agent's spool until it holds that many bytes, and returns their traffic.
-// The site's consumer is the session of Billing.
 func addBacklog(t topology.T, site *daemon.Site, size uint64) (added topology.Count) {
 	const batch = 8192
-	log := slog.New(slog.DiscardHandler)
-	queue, err := spool.Open(spool.Options{
-		Dir: site.Path("state"), MaxSize: 2 * size, Consumers: []spool.Consumer{{Name: client.CursorName(1), Required: true}}, Alarms: alarm.NewSet(log), Log: log,
-	})
-	must(t, err)
+	queue := site.OpenSpool()
+	var err error
 	var update spool.Update
 	for i := 0; err == nil && queue.Status().Size < size; err = queue.Commit(&update) {
 		update.Reset()

@@ -29,11 +29,11 @@ func writeCapture(t topology.T, packets, flows int) (path string, totals topolog
 	return path, topology.Count{Octets: written.Octets, Packets: written.Packets}
 }
 
-// runOnce counts from the start of the agent and of collect to the agent's exit, and checks the bill.
+// runOnce counts from the agent's start to its exit, and checks the bill.
 func runOnce(t topology.T, site *daemon.Site, want topology.Count) cost {
 	daemon.Binary(t)
 	began := time.Now()
-	agent := site.Launch("run", "-c", site.Config(), "--once")
+	agent := site.StartAgent("--once") // first, or collect's pause before it dials again would be measured
 	server := site.Collect(1, "out.jsonl")
 	c := cost{memory: peakAnonymous(agent), took: time.Since(began)}
 	server.Stop()

@@ -36,7 +36,7 @@ func benchPCN(t topology.T) {
 		})
 	})
 	site := daemon.NewSite(t, gateway.Namespace)
-	site.Configure("datapath: {pin_dir: "+topology.BPFFS(t)+"/pins}",
+	site.Configure(site.Datapath(),
 		`diameter: {origin_host: gw1.example.net, origin_realm: example.net, peers: [{address: "tcp://127.0.0.1:3868"}]}`,
 		"pcn:\n  egress:\n    interface: lan0\n"+pcnAggregateList("source", 0)+"  ingress:\n    interface: wan0\n"+pcnAggregateList("destination", 128))
 	agent := site.StartAgent()

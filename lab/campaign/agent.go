@@ -8,14 +8,15 @@ import (
 
 	"tallygate/lab/daemon"
 	"tallygate/lab/freeradius"
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 )
 
 // agent is the product under test.
 type agent struct {
 	*daemon.Process
-	binary, pins, disk string
-	ready              bool
+	binary, disk string
+	ready        bool
 	// all has every process so far.
 	all []*daemon.Process
 }
@@ -24,7 +25,7 @@ type agent struct {
 const configuration = `state_dir: %[1]s/state
 control: {socket: control.sock}
 api: {loopback_read: true}
-datapath: {pin_dir: %[2]s/pins}
+%[2]s
 spool: {max_size: %[3]s}
 collectors: {active_timeout: %[4]s, idle_timeout: 1s, max_flows: %[5]s, kernel: {interfaces: [lan0]}}
 crane:
@@ -65,7 +66,7 @@ pcn:
 `
 
 func (w *world) installAgent() {
-	w.agent = agent{binary: w.buildAgent(), pins: topology.BPFFS(w.t), disk: w.newDisk()}
+	w.agent = agent{binary: w.buildAgent(), disk: topology.TmpFS(w.t, "24m")}
 	w.site.Write("radius.secret", []byte(freeradius.Secret))
 	w.configure()
 	w.t.Cleanup(func() {
@@ -80,7 +81,7 @@ func (w *world) installAgent() {
 // configure writes one of the configuration's variants. The small spool and table overflow.
 func (w *world) configure() {
 	either := func(values ...string) string { return values[w.random.IntN(len(values))] }
-	text := fmt.Appendf(nil, configuration, w.agent.disk, w.agent.pins,
+	text := fmt.Appendf(nil, configuration, w.agent.disk, w.site.Datapath(),
 		either("8MiB", "8MiB", "32KiB"), either("1s", "2s"), either("4096", "4096", "64"), either("1s", "2s"), either("1s", "2s"),
 		either("continue", "retry_and_terminate", "terminate"))
 	w.must(os.Rename(w.site.Write("draft.yaml", text), w.site.Config()))
@@ -110,7 +111,7 @@ func (w *world) needAgent() {
 	w.end(theAgent)
 	if !w.agentReady() {
 		w.end(theDisk)
-		w.await("the agent answers", w.agentReady)
+		rig.Eventually(w.t, "the agent answers", w.agentReady)
 	}
 }
 
@@ -121,7 +122,7 @@ func (w *world) killAgent() (end func()) {
 	return func() {
 		w.launchAgent()
 		if waits {
-			w.await("the agent answers", w.agentReady)
+			rig.Eventually(w.t, "the agent answers", w.agentReady)
 		}
 	}
 }
@@ -130,7 +131,7 @@ func (w *world) killAgent() (end func()) {
 func (w *world) reload() (end func()) {
 	w.needAgent()
 	w.configure()
-	command := w.site.Launch("reload", "--socket", w.site.Socket())
+	command := w.site.Ask("reload")
 	return func() {
 		if within(time.Second, command.Exited) && command.Wait() == 0 {
 			w.tally.add("reloads seen to complete", 1)

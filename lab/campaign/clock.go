@@ -2,11 +2,9 @@ package main
 
 import (
 	"bytes"
-	"context"
 	"debug/elf"
 	"encoding/binary"
 	"fmt"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -15,6 +13,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"tallygate/lab/rig"
 )
 
 var clockSteps = []time.Duration{3 * time.Second, 10 * time.Minute, 25 * time.Hour, 400 * 24 * time.Hour}
@@ -43,7 +43,7 @@ func (w *world) setClock(offset time.Duration) {
 	proc := fmt.Sprint("/proc/", w.agent.PID())
 	w.agent.Signal(syscall.SIGSTOP)
 	defer w.agent.Signal(syscall.SIGCONT)
-	w.await("the agent stands still", func() bool { return stopped(proc) })
+	rig.Eventually(w.t, "the agent stands still", func() bool { return stopped(proc) })
 	memory, err := os.OpenFile(proc+"/mem", os.O_RDWR, 0)
 	w.must(err)
 	defer memory.Close()
@@ -94,8 +94,7 @@ func (w *world) findSymbol(image []byte, name string) int64 {
 
 // agentTime is the Date of an answer on the control socket.
 func (w *world) agentTime() (time.Time, error) {
-	dial := func(context.Context, string, string) (net.Conn, error) { return net.Dial("unix", w.site.Socket()) }
-	client := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}, Timeout: time.Second}
+	client := http.Client{Transport: w.site.Transport(), Timeout: time.Second}
 	answer, err := client.Get("http://localhost/v1/status")
 	if err != nil {
 		return time.Time{}, err

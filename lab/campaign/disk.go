@@ -9,23 +9,8 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"tallygate/lab/daemon"
 )
-
-// newDisk returns the root of a small tmpfs that is mounted nowhere, and so ends with this process.
-func (w *world) newDisk() string {
-	config, err := unix.Fsopen("tmpfs", unix.FSOPEN_CLOEXEC)
-	w.must(err)
-	defer unix.Close(config) //nolint:errcheck // nothing was written
-	w.must(unix.FsconfigSetString(config, "size", "24m"))
-	w.must(unix.FsconfigCreate(config))
-	mount, err := unix.Fsmount(config, unix.FSMOUNT_CLOEXEC, 0)
-	w.must(err)
-	w.t.Cleanup(func() { _ = unix.Close(mount) })
-	return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), mount)
-}
 
 // fillDisk takes every free block.
 func (w *world) fillDisk() (end func()) {

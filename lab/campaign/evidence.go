@@ -16,7 +16,7 @@ func (w *world) settle() {
 	w.note("settling")
 	w.awaitQuiet()
 	for _, s := range subscribers {
-		w.await(s.id+" is deleted", func() bool { return s.del(context.Background(), w.site.Client()) == nil })
+		rig.Eventually(w.t, s.id+" is deleted", func() bool { return s.del(context.Background(), w.site.Client()) == nil })
 	}
 	// Whether they did close is for the checker to say.
 	within(rig.Patience, func() bool {
@@ -29,7 +29,7 @@ func (w *world) settle() {
 	w.agent.Stop() // which bills the kernel's last table
 	w.launchAgent()
 	w.needAgent()
-	w.await("the spool is empty", func() bool {
+	rig.Eventually(w.t, "the spool is empty", func() bool {
 		spool := w.site.Status().Spool
 		return spool.Records == 0 && !spool.Full
 	})

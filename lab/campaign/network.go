@@ -10,6 +10,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 )
 
@@ -112,7 +113,7 @@ func (w *world) flapSubscriberLink() (end func()) {
 	w.must(g.Netlink.LinkSetDown(g.Link(g.LAN.Name)))
 	time.Sleep(50 * time.Millisecond)
 	w.must(g.Netlink.LinkSetUp(g.Link(g.LAN.Name)))
-	w.await("the link is up", func() bool { return g.Link(g.LAN.Name).Attrs().OperState == netlink.OperUp })
+	rig.Eventually(w.t, "the link is up", func() bool { return g.Link(g.LAN.Name).Attrs().OperState == netlink.OperUp })
 	w.reachSubscribers()
 	return func() {}
 }
@@ -120,7 +121,7 @@ func (w *world) flapSubscriberLink() (end func()) {
 // awaitQuiet lets the packets that are on their way arrive.
 func (w *world) awaitQuiet() {
 	var last topology.Count
-	w.await("the hosts' counters stand still", func() bool {
+	rig.Eventually(w.t, "the hosts' counters stand still", func() bool {
 		before := last
 		last = w.gateway.Total()
 		return last == before

@@ -3,12 +3,12 @@ package main
 import (
 	"encoding/json"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 
 	"tallygate/lab/campaign/audit"
 	"tallygate/lab/daemon"
+	"tallygate/lab/rig"
 )
 
 // bug is a change to one file of the product.
@@ -38,9 +38,7 @@ func (w *world) buildAgent() string {
 	if !known {
 		w.t.Fatalf("there is no rule %d", int(w.plant))
 	}
-	gomod, err := exec.Command("go", "env", "GOMOD").Output()
-	w.must(err)
-	root := filepath.Dir(strings.TrimSpace(string(gomod)))
+	root := rig.Root(w.t)
 	path := filepath.Join(root, planted.file)
 	source, err := os.ReadFile(path)
 	w.must(err)
@@ -51,10 +49,6 @@ func (w *world) buildAgent() string {
 	overlay, err := json.Marshal(struct{ Replace map[string]string }{map[string]string{path: changed}})
 	w.must(err)
 	binary := w.site.Path("planted")
-	build := exec.Command("go", "build", "-ldflags=-s -w", "-overlay", w.site.Write("overlay.json", overlay), "-o", binary, "./cmd/tallygate")
-	build.Dir, build.Env = root, append(os.Environ(), "CGO_ENABLED=0")
-	if output, err := build.CombinedOutput(); err != nil {
-		w.t.Fatalf("building with the bug: %v\n%s", err, output)
-	}
+	w.must(daemon.Build(root, binary, "-ldflags=-s -w", "-overlay", w.site.Write("overlay.json", overlay)))
 	return binary
 }

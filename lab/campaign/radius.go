@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
@@ -13,6 +12,7 @@ import (
 
 	"tallygate/lab/campaign/audit"
 	"tallygate/lab/freeradius"
+	"tallygate/lab/prepaidserver"
 )
 
 var loopback = netip.MustParseAddr("127.0.0.1")
@@ -96,25 +96,10 @@ func (w *world) notePrepaid(requestWire, answerWire []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	id := rfc2866.AcctSessionID_GetString(request)
-	w.note("radius: %s, %v, %d used: %v, %d granted", id, rfc2865.ServiceType_Get(request), volumeQuota(request), answer.Code, volumeQuota(answer))
+	used, _ := prepaidserver.QuotaField(request, prepaidserver.VolumeQuota)
+	granted, _ := prepaidserver.QuotaField(answer, prepaidserver.VolumeQuota)
+	w.note("radius: %s, %v, %d used: %v, %d granted", id, rfc2865.ServiceType_Get(request), used, answer.Code, granted)
 	s := c.session(id)
-	c.reports = append(c.reports, audit.Report{Session: id, Used: volumeQuota(request), Granted: s.granted})
-	s.granted = max(s.granted, volumeQuota(answer))
-}
-
-// volumeQuota reads 3GPP2's PPAQ. No balance here needs more than 32 bits.
-func volumeQuota(packet *radius.Packet) uint64 {
-	const vendor, ppaq, volume = 5535, 90, 2
-	for _, attribute := range packet.Attributes {
-		id, value, err := radius.VendorSpecific(attribute.Attribute)
-		if attribute.Type != rfc2865.VendorSpecific_Type || err != nil || id != vendor || value[0] != ppaq {
-			continue
-		}
-		for rest := value[2:]; len(rest) >= 6; rest = rest[rest[1]:] {
-			if rest[0] == volume {
-				return uint64(binary.BigEndian.Uint32(rest[2:]))
-			}
-		}
-	}
-	return 0
+	c.reports = append(c.reports, audit.Report{Session: id, Used: used, Granted: s.granted})
+	s.granted = max(s.granted, granted)
 }

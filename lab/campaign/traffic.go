@@ -2,16 +2,16 @@ package main
 
 import (
 	"context"
-	"errors"
 	"math/rand/v2"
 	"net"
 	"net/netip"
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"golang.org/x/net/ipv4"
 
 	"tallygate/lab/decision"
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 )
 
@@ -36,7 +36,7 @@ func (w *world) repeat(work ...func(context.Context)) (stop func()) {
 
 func (w *world) listenUDP(n *topology.Namespace, address netip.AddrPort) (conn *net.UDPConn) {
 	var err error
-	w.await("an address can be bound", func() bool { // a new IPv6 address is tentative for a moment
+	rig.Eventually(w.t, "an address can be bound", func() bool { // a new IPv6 address is tentative for a moment
 		n.Do(func() { conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(address)) })
 		return err == nil
 	})
@@ -59,7 +59,7 @@ func (w *world) startTraffic() (stop func()) {
 		for _, s := range subscribers {
 			near := w.listenUDP(g.Client.Namespace, netip.AddrPortFrom(s.address(family), 0))
 			if family == topology.IPv4 {
-				w.must(setClass(near, decision.NotPCN))
+				w.must(ipv4.NewConn(near).SetTOS(decision.NotPCN))
 			}
 			lanes = append(lanes, lane{near, far, s.address(family), remote})
 		}
@@ -73,20 +73,10 @@ func (w *world) startTraffic() (stop func()) {
 		time.Sleep(20 * time.Millisecond)
 		w.sending.Lock()
 		defer w.sending.Unlock()
-		_ = setClass(lanes[0].far, []int{decision.Unmarked, decision.ExcessMarked}[time.Now().Unix()%2]) // the tally of reports would show a failure
+		_ = ipv4.NewConn(lanes[0].far).SetTOS([]int{decision.Unmarked, decision.ExcessMarked}[time.Now().Unix()%2]) // the tally of reports would show a failure
 		for _, l := range lanes {
 			send(l.near, l.world)
 			send(l.far, l.subscriber)
 		}
 	})
-}
-
-func setClass(conn *net.UDPConn, class int) error {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return err
-	}
-	var refused error
-	err = raw.Control(func(fd uintptr) { refused = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_TOS, class) })
-	return errors.Join(err, refused)
 }

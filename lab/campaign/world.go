@@ -50,9 +50,7 @@ func newWorld(t topology.T, o options) *world {
 
 func (w *world) must(err error) {
 	w.t.Helper()
-	if err != nil {
-		w.t.Fatalf("%v", err)
-	}
+	rig.Check(w.t, err)
 }
 
 func (w *world) read(name string) []byte {
@@ -73,13 +71,6 @@ func within(limit time.Duration, condition func() bool) bool {
 		}
 	}
 	return true
-}
-
-func (w *world) await(what string, condition func() bool) {
-	w.t.Helper()
-	if !within(rig.Patience, condition) {
-		w.t.Fatalf("gave up waiting until %s", what)
-	}
 }
 
 // tally counts events from any goroutine.

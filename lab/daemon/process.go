@@ -4,11 +4,8 @@ package daemon
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
-	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -16,39 +13,6 @@ import (
 	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 )
-
-var build = sync.OnceValues(func() (string, error) {
-	gomod, err := exec.Command("go", "env", "GOMOD").Output()
-	if err != nil {
-		return "", fmt.Errorf("finding the checkout: %w", err)
-	}
-	root := filepath.Dir(strings.TrimSpace(string(gomod)))
-	binary := filepath.Join(root, ".cache", "tallygate")
-	if err := os.MkdirAll(filepath.Dir(binary), 0o755); err != nil {
-		return "", err
-	}
-	// Several test processes may build at once, so each moves its own copy into place.
-	draft := fmt.Sprintf("%s.%d", binary, os.Getpid())
-	compile := exec.Command("go", "build", "-o", draft, "./cmd/tallygate")
-	compile.Dir, compile.Env = root, append(os.Environ(), "CGO_ENABLED=0")
-	if output, err := compile.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("building tallygate: %w\n%s", err, output)
-	}
-	return binary, os.Rename(draft, binary)
-})
-
-// Binary builds the command once and returns its path. TALLYGATE_BINARY names another to use.
-func Binary(t topology.T) string {
-	t.Helper()
-	if binary := os.Getenv("TALLYGATE_BINARY"); binary != "" {
-		return binary
-	}
-	binary, err := build()
-	if err != nil {
-		t.Fatalf("%v", err)
-	}
-	return binary
-}
 
 // Process is a running program, which is killed at cleanup.
 type Process struct {

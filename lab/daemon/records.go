@@ -5,9 +5,14 @@ import (
 	"encoding/json"
 	"errors"
 	"io/fs"
+	"log/slog"
 	"os"
 
+	"tallygate/exporter/crane/client"
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
+	"tallygate/platform/alarm"
+	"tallygate/spool"
 )
 
 // Record is a line of JSON from collect, flows or spool export, with the keys that tests look at.
@@ -61,6 +66,17 @@ func (s *Site) Records(out string) Records {
 		s.t.Fatalf("%v", err)
 	}
 	return ParseRecords(s.t, text)
+}
+
+// OpenSpool opens a stopped agent's spool, to add records that wait for the session of Billing.
+func (s *Site) OpenSpool() *spool.Spool {
+	s.t.Helper()
+	log := slog.New(slog.DiscardHandler)
+	opened, err := spool.Open(spool.Options{
+		Dir: s.Path("state"), MaxSize: 1 << 40, Consumers: []spool.Consumer{{Name: client.CursorName(1), Required: true}}, Alarms: alarm.NewSet(log), Log: log,
+	})
+	rig.Check(s.t, err)
+	return opened
 }
 
 // Traffic sums keys 1 and 2.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +13,7 @@ import (
 	"strings"
 
 	"tallygate/agent/api"
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 )
 
@@ -23,15 +25,14 @@ type Site struct {
 
 	t         topology.T
 	namespace *topology.Namespace
+	pinDir    string
 }
 
 // NewSite makes a site whose processes run in a namespace, or on the host's loopback if that is nil.
 func NewSite(t topology.T, namespace *topology.Namespace) *Site {
 	t.Helper()
 	dir, err := os.MkdirTemp("", "tallygate-") // short, for the socket's sake
-	if err != nil {
-		t.Fatalf("%v", err)
-	}
+	rig.Check(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	site := &Site{Dir: dir, CRANE: "127.0.0.1:17000", t: t, namespace: namespace}
 	if namespace == nil {
@@ -66,9 +67,7 @@ func (s *Site) Socket() string { return s.Path("control.sock") }
 // Write puts a file in the site's folder and returns its path.
 func (s *Site) Write(name string, content []byte) string {
 	s.t.Helper()
-	if err := os.WriteFile(s.Path(name), content, 0o600); err != nil {
-		s.t.Fatalf("%v", err)
-	}
+	rig.Check(s.t, os.WriteFile(s.Path(name), content, 0o600))
 	return s.Path(name)
 }
 
@@ -81,6 +80,15 @@ func (s *Site) Configure(sections ...string) {
 // Billing is a crane section with session 1, whose one server is what Collect starts.
 func (s *Site) Billing() string {
 	return fmt.Sprintf(`crane: {listen: ["tcp://%s"], sessions: [{id: 1, name: billing, servers: [{address: 127.0.0.1}]}]}`, s.CRANE)
+}
+
+// Datapath is a datapath section, whose pin folder is the site's own.
+func (s *Site) Datapath() string {
+	s.t.Helper()
+	if s.pinDir == "" {
+		s.pinDir = filepath.Join(topology.BPFFS(s.t), "tallygate")
+	}
+	return "datapath: {pin_dir: " + s.pinDir + "}"
 }
 
 // Command prepares tallygate with these arguments.
@@ -109,6 +117,20 @@ func (s *Site) StartAgent(flags ...string) *Process {
 	return agent
 }
 
+// Ask starts a command that talks to the running agent.
+func (s *Site) Ask(args ...string) *Process {
+	s.t.Helper()
+	return s.Launch(append(args, "--socket", s.Socket())...)
+}
+
+// Transport carries HTTP to the control socket, on a new connection for each request.
+func (s *Site) Transport() *http.Transport {
+	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", s.Socket())
+	}
+	return &http.Transport{DialContext: dial, DisableKeepAlives: true}
+}
+
 // Client talks to the running agent.
 func (s *Site) Client() *api.Client { return api.NewClient(s.Socket()) }
 
@@ -116,9 +138,7 @@ func (s *Site) Client() *api.Client { return api.NewClient(s.Socket()) }
 func (s *Site) Status() api.Status {
 	s.t.Helper()
 	status, err := s.Client().Status(context.Background())
-	if err != nil {
-		s.t.Fatalf("%v", err)
-	}
+	rig.Check(s.t, err)
 	return status
 }
 

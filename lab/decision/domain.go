@@ -82,6 +82,6 @@ func NewDomain(t topology.T) *Domain {
 func startNode(t topology.T, namespace *topology.Namespace, sections ...string) (*daemon.Site, *daemon.Process) {
 	t.Helper()
 	site := daemon.NewSite(t, namespace)
-	site.Configure(append(sections, "datapath: {pin_dir: "+topology.BPFFS(t)+"/pins}")...)
+	site.Configure(append(sections, site.Datapath())...)
 	return site, site.StartAgent()
 }

@@ -68,7 +68,7 @@ func Start(t testing.TB, options Options) *Relay {
 	t.Helper()
 	rig.NeedTools(t, "freeDiameterd", "nsenter")
 	if _, err := os.Stat(extensions + "acl_wl.fdx"); err != nil {
-		rig.Missing(t, "needs the package freediameter-extensions")
+		rig.Missing(t, "the package freediameter-extensions")
 	}
 	if !options.Address.IsValid() {
 		options.Address = netip.MustParseAddr("198.18.255.1")

@@ -8,10 +8,10 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strings"
 
 	"tallygate/lab/daemon"
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 	"tallygate/platform/transport"
 )
@@ -46,9 +46,9 @@ func Start(t topology.T, namespace *topology.Namespace, options Options) *Server
 	s := &Server{t: t, namespace: namespace, gateway: options.Gateway}
 	var err error
 	s.dir, err = os.MkdirTemp("", "freeradius-")
-	s.must(err)
+	rig.Check(s.t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(s.dir) })
-	s.must(os.CopyFS(s.dir, os.DirFS(example())))
+	rig.Check(s.t, os.CopyFS(s.dir, os.DirFS(filepath.Join(rig.Root(t), "packaging", "freeradius"))))
 	settings := strings.NewReplacer(
 		"listen_address = 127.0.0.1", "listen_address = "+options.Listen.String(),
 		"gateway_address = 127.0.0.1", "gateway_address = "+options.Gateway.String(),
@@ -147,7 +147,7 @@ func (s *Server) Radclient(kind, attributes string) string {
 func query[Row any](s *Server, statement string) (rows []Row) {
 	s.t.Helper()
 	if output := s.sql(statement); len(output) > 0 {
-		s.must(json.Unmarshal(output, &rows))
+		rig.Check(s.t, json.Unmarshal(output, &rows))
 	}
 	return rows
 }
@@ -165,23 +165,10 @@ func (s *Server) sql(statement string) []byte {
 
 func (s *Server) read(path string) string {
 	content, err := os.ReadFile(path)
-	s.must(err)
+	rig.Check(s.t, err)
 	return string(content)
 }
 
 func (s *Server) write(name, content string) {
-	s.must(os.WriteFile(filepath.Join(s.dir, name), []byte(content), 0o600))
-}
-
-func (s *Server) must(err error) {
-	s.t.Helper()
-	if err != nil {
-		s.t.Fatalf("%v", err)
-	}
-}
-
-// example is the folder that we ship.
-func example() string {
-	_, source, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(source), "..", "..", "packaging", "freeradius")
+	rig.Check(s.t, os.WriteFile(filepath.Join(s.dir, name), []byte(content), 0o600))
 }

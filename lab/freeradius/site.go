@@ -3,7 +3,6 @@ package freeradius
 import (
 	"fmt"
 	"net/netip"
-	"path/filepath"
 	"strings"
 
 	"tallygate/lab/daemon"
@@ -25,13 +24,12 @@ type Site struct {
 
 	t      topology.T
 	family topology.Family
-	pinDir string
 }
 
 // NewSite builds the namespaces. RADIUS travels in the given family.
 func NewSite(t topology.T, family topology.Family) *Site {
 	g := topology.NewGateway(t, topology.Options{})
-	s := &Site{Site: daemon.NewSite(t, g.Namespace), Gateway: g, t: t, family: family, pinDir: filepath.Join(topology.BPFFS(t), "tallygate")}
+	s := &Site{Site: daemon.NewSite(t, g.Namespace), Gateway: g, t: t, family: family}
 	s.NAS, s.AAA = topology.Connect(3, g.Namespace, "aaa0", topology.NewNamespace(t), "eth0")
 	s.Write("radius.secret", []byte(Secret+"\n"))
 	return s
@@ -57,9 +55,7 @@ func (s *Site) ServerEntry() string {
 // Charge writes a configuration in which lan0 faces subscribers, whose policy is hotspot. The
 // sections must define that policy, and radius.
 func (s *Site) Charge(sections ...string) {
-	s.Configure(append(sections,
-		fmt.Sprintf("datapath: {pin_dir: %s}", s.pinDir),
-		"subscribers: {interfaces: [lan0], unknown: drop, default_policy: hotspot}")...)
+	s.Configure(append(sections, s.Datapath(), "subscribers: {interfaces: [lan0], unknown: drop, default_policy: hotspot}")...)
 }
 
 // Ask runs a command that talks to the agent. One that reads a password gets the client's.

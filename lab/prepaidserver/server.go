@@ -14,22 +14,12 @@ import (
 	"layeh.com/radius/rfc2865"
 	"layeh.com/radius/rfc2869"
 
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 )
 
-const (
-	vendor3GPP2 = 5535
-	ppaq        = 90
-	// day is the seconds that each grant reaches beyond the time used.
-	day = 86400
-)
-
-// The sub-types of PPAQ.
-const (
-	quotaID           = 1
-	durationQuota     = 6
-	durationThreshold = 7
-)
+// day is the seconds that each grant reaches beyond the time used.
+const day = 86400
 
 // Server grants time. Its address takes accounting too.
 type Server struct {
@@ -53,9 +43,7 @@ func Start(t topology.T, namespace *topology.Namespace, secret string) *Server {
 		t.Cleanup(func() { _ = conn.Close() })
 		err = conn.SetReadBuffer(4 << 20)
 	}
-	if err != nil {
-		t.Fatalf("%v", err)
-	}
+	rig.Check(t, err)
 	s := &Server{Address: conn.LocalAddr().String(), secret: []byte(secret)}
 	go s.serve(conn)
 	return s
@@ -84,7 +72,11 @@ func (s *Server) answer(datagram []byte) ([]byte, error) {
 	}
 	reply, signature := request.Response(radius.CodeAccessAccept), make([]byte, md5.Size)
 	reply.Add(rfc2869.MessageAuthenticator_Type, signature)
-	reply.Add(rfc2865.VendorSpecific_Type, s.grant(s.secondsUsed(request)))
+	used, refill := QuotaField(request, durationQuota)
+	if refill {
+		s.Refills.Add(1)
+	}
+	reply.Add(rfc2865.VendorSpecific_Type, s.grant(uint32(used)))
 	unsigned, err := reply.MarshalBinary()
 	if err != nil {
 		return nil, err
@@ -93,21 +85,6 @@ func (s *Server) answer(datagram []byte) ([]byte, error) {
 	mac.Write(unsigned)
 	mac.Sum(signature[:0])
 	return reply.Encode()
-}
-
-// secondsUsed reads a refill's report, which the agent puts last.
-func (s *Server) secondsUsed(request *radius.Packet) uint32 {
-	last := request.Attributes[len(request.Attributes)-1]
-	if last.Type != rfc2865.VendorSpecific_Type || last.Attribute[4] != ppaq {
-		return 0
-	}
-	s.Refills.Add(1)
-	for rest := last.Attribute[6:]; len(rest) > 0; rest = rest[rest[1]:] {
-		if rest[0] == durationQuota {
-			return binary.BigEndian.Uint32(rest[2:])
-		}
-	}
-	return 0
 }
 
 func (s *Server) grant(used uint32) []byte {

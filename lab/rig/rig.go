@@ -42,7 +42,7 @@ func NeedTools(t testing.TB, names ...string) {
 }
 
 // Root returns the top folder of the checkout.
-func Root(t testing.TB) string {
+func Root(t Failer) string {
 	t.Helper()
 	dir, err := os.Getwd()
 	for err == nil && dir != filepath.Dir(dir) {
@@ -69,8 +69,14 @@ func PublicCaptures(t testing.TB) string {
 	return dir
 }
 
+// Failer is a test, or a program that uses the lab.
+type Failer interface {
+	Helper()
+	Fatalf(format string, args ...any)
+}
+
 // Eventually waits until the condition holds, and fails the test if it never does.
-func Eventually(t testing.TB, what string, condition func() bool) {
+func Eventually(t Failer, what string, condition func() bool) {
 	t.Helper()
 	deadline := time.Now().Add(Patience)
 	poll := time.NewTicker(5 * time.Millisecond)
@@ -83,9 +89,9 @@ func Eventually(t testing.TB, what string, condition func() bool) {
 }
 
 // Check fails the test if err is not nil.
-func Check(t testing.TB, err error) {
+func Check(t Failer, err error) {
 	t.Helper()
 	if err != nil {
-		t.Fatal(err)
+		t.Fatalf("%v", err)
 	}
 }

@@ -43,20 +43,20 @@ func TestAPIConfigurationOutlastsTheAgentUntilItIsReset(t *testing.T) {
 		t.Errorf("a restart has changed the ETag")
 	}
 	s.Configure(s.plainAPI(), "spool: {max_size: 3MiB}")
-	wantExit(t, s.ask("reload"), 0, "Changes: none", "is not in force")
-	wantExit(t, s.ask("status"), 0, "Configuration from the API", "token nms")
+	wantExit(t, s.Ask("reload"), 0, "Changes: none", "is not in force")
+	wantExit(t, s.Ask("status"), 0, "Configuration from the API", "token nms")
 	wantExit(t, s.Launch("check", "-c", s.Config()), 0, "config.json, which was set through the API, is in force")
 	wantExit(t, s.Launch("config", "reset", "-c", s.Config()), 1, "leave out -c")
 	s.wantInForce(api.FromAPI, 2<<20)
-	wantExit(t, s.ask("config", "reset"), 0, "Changes: spool.max_size", "Configuration from the file")
+	wantExit(t, s.Ask("config", "reset"), 0, "Changes: spool.max_size", "Configuration from the file")
 	agent.Kill()
 	agent = s.StartAgent()
 	s.wantInForce(api.FromFile, 3<<20)
 
 	// The file stops granting what the stored configuration uses.
-	wantExit(t, s.ask("config", "apply", s.Config()), 0)
+	wantExit(t, s.Ask("config", "apply", s.Config()), 0)
 	s.Configure("spool: {max_size: 4MiB}")
-	wantExit(t, s.ask("reload"), 2, "token_file")
+	wantExit(t, s.Ask("reload"), 2, "token_file")
 	agent.Stop()
 	wantExit(t, s.Launch("run", "-c", s.Config()), 2, "tallygate config reset")
 	wantExit(t, s.Launch("config", "reset", "-c", s.Config()), 0)
@@ -92,13 +92,13 @@ func TestAPIUnconfirmedCommitRollsBack(t *testing.T) {
 
 	for _, end := range []func(*daemon.Process){(*daemon.Process).Kill, (*daemon.Process).Stop} {
 		s.caller(adminToken).put(http.StatusOK, "?confirm_within=1h", cutOff)
-		wantExit(t, s.ask("status"), 0, "UNCONFIRMED", "0 alarms")
-		wantExit(t, s.ask("reload"), 1, "waits to be confirmed")
+		wantExit(t, s.Ask("status"), 0, "UNCONFIRMED", "0 alarms")
+		wantExit(t, s.Ask("reload"), 1, "waits to be confirmed")
 		end(agent)
 		if agent = s.StartAgent(); !rolledBack() {
 			t.Errorf("after a restart: %+v", s.Status())
 		}
-		wantExit(t, s.ask("config", "confirm"), 1, "no change waits")
+		wantExit(t, s.Ask("config", "confirm"), 1, "no change waits")
 	}
 
 	admin := s.caller(adminToken)

@@ -2,12 +2,10 @@ package system_test
 
 import (
 	"bytes"
-	"context"
 	"crypto/tls"
 	"encoding/json"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"path/filepath"
 	"strings"
@@ -53,15 +51,10 @@ func (s *apiSite) secureCaller(token string, settings *tls.Config) *apiCaller {
 	return newAPICaller(s.t, "https://"+s.address, token, &http.Transport{TLSClientConfig: settings})
 }
 
-func (s *apiSite) ask(args ...string) *daemon.Process {
-	return s.Launch(append(args, "--socket", s.Socket())...)
-}
-
 func socketCaller(t *testing.T, site *daemon.Site) *apiCaller {
-	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", site.Socket())
-	}
-	return newAPICaller(t, "http://localhost", "", &http.Transport{DialContext: dial})
+	transport := site.Transport()
+	transport.DisableKeepAlives = false
+	return newAPICaller(t, "http://localhost", "", transport)
 }
 
 // apiCaller holds every JSON answer to the published OpenAPI document.

@@ -34,7 +34,7 @@ func TestAPIRollbackClosesTheSessionsOfItsSubscribers(t *testing.T) {
 func TestAPIRollbackDoesWithoutACaptureFileThatHasGone(t *testing.T) {
 	for name, rollBack := range map[string]func(*apiSite, *daemon.Process) *daemon.Process{
 		"on request": func(s *apiSite, agent *daemon.Process) *daemon.Process {
-			s.ask("config", "rollback").Succeed()
+			s.Ask("config", "rollback").Succeed()
 			return agent
 		},
 		"by a kill": func(s *apiSite, agent *daemon.Process) *daemon.Process {

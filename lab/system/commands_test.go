@@ -68,7 +68,7 @@ func TestTopInATerminal(t *testing.T) {
 	rig.NeedTools(t, "tmux")
 	gateway := topology.NewGateway(t, topology.Options{})
 	site := daemon.NewSite(t, gateway.Namespace)
-	site.Configure("collectors: {kernel: {interfaces: [lan0]}}", "datapath: {pin_dir: "+topology.BPFFS(t)+"/pins}", site.Billing())
+	site.Configure("collectors: {kernel: {interfaces: [lan0]}}", site.Datapath(), site.Billing())
 	agent := site.StartAgent()
 	site.Collect(1, "out.jsonl")
 	flow := gateway.Up(topology.IPv4).DialUDP()

@@ -32,7 +32,7 @@ func TestDiameterListenerRefusesAStrangerAndStatusSaysSo(t *testing.T) {
 		return stranger.Status().Peers[0].CEAResult == diameter.UnknownPeer && site.Status().Diameter.Refused.Count > 0
 	})
 
-	shown := site.Launch("status", "--socket", site.Socket()).Succeed()
+	shown := site.Ask("status").Succeed()
 	for _, want := range []string{"Diameter as gw1.example.net on " + address.String(), "pdp.example.net", `"stranger.example.net" is not a configured peer`} {
 		if !strings.Contains(shown, want) {
 			t.Errorf("no %q in\n%s", want, shown)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -42,14 +43,7 @@ func wantTraffic(t *testing.T, records daemon.Records, want topology.Count) {
 }
 
 func alarmRaised(site *daemon.Site, name string) func() bool {
-	return func() bool {
-		for _, alarm := range site.Status().Alarms {
-			if string(alarm.Name) == name {
-				return true
-			}
-		}
-		return false
-	}
+	return func() bool { return slices.Contains(alarmNames(site.Status()), name) }
 }
 
 func TestFileIsBilledOnceHoweverOftenTheAgentRuns(t *testing.T) {
@@ -76,7 +70,7 @@ func TestBacklogSurvivesAStopAndCanBeExported(t *testing.T) {
 	agent := site.StartAgent()
 	agent.Until("the file is in the spool", func() bool { return site.Status().Spool.MeteredOctets == want.Octets })
 	agent.Until("the missing server is an alarm", alarmRaised(site, "crane_no_server"))
-	if status := site.Launch("status", "--socket", site.Socket()).Succeed(); !strings.Contains(status, "ALARM crane_no_server") || !strings.Contains(status, "down") {
+	if status := site.Ask("status").Succeed(); !strings.Contains(status, "ALARM crane_no_server") || !strings.Contains(status, "down") {
 		t.Errorf("status printed:\n%s", status)
 	}
 	if busy := site.Launch("spool", "check", "-c", site.Config()); busy.Wait() != 1 || !strings.Contains(busy.Stderr(), "stop the running agent") {

@@ -1,10 +1,8 @@
 package system
 
 import (
-	"context"
 	"encoding/json"
 	"fmt"
-	"net"
 	"net/http"
 	"os"
 	"slices"
@@ -74,10 +72,7 @@ func (s *forecastSite) repredict(prediction *diam.AVP) {
 func (s *forecastSite) totals() forecast.Status { return *s.Status().Forecast }
 
 func (s *forecastSite) probe(path string) int {
-	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", s.Socket())
-	}
-	client := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}
+	client := http.Client{Transport: s.Transport()}
 	response, err := client.Get("http://tallygate" + path)
 	rig.Check(s.t, err)
 	defer response.Body.Close()

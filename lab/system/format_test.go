@@ -16,13 +16,13 @@ import (
 	"time"
 
 	"layeh.com/radius"
-	"layeh.com/radius/rfc2865"
 	"layeh.com/radius/rfc2866"
 
 	"tallygate/agent/diameter"
 	"tallygate/lab/daemon"
 	"tallygate/lab/decision"
 	"tallygate/lab/ocs"
+	"tallygate/lab/prepaidserver"
 	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 	"tallygate/platform/transport"
@@ -104,7 +104,7 @@ func TestFormat1IsCarriedOnByTheAgent(t *testing.T) {
 	site := formatSite(t, g.Namespace, "spool.db.gz")
 	site.Write("day.pcap.gz", formatFile(t, "day.pcap.gz"))
 	site.Write("radius.secret", []byte(formatSecret))
-	site.Configure(string(formatFile(t, "tallygate.yaml")), "datapath: {pin_dir: "+topology.BPFFS(t)+"/pins}")
+	site.Configure(string(formatFile(t, "tallygate.yaml")), site.Datapath())
 
 	charging := ocs.Start(t, ocs.Options{Bank: ocs.NewBank(), Host: "ocs.example.net", Namespace: g.Namespace, Address: "127.0.0.1:3868"})
 	charging.Script(func(*ocs.Request) ocs.Answer { return ocs.Answer{Result: ocs.Success} })
@@ -164,7 +164,7 @@ func TestFormat1KeepsConntracksState(t *testing.T) {
 	g := topology.NewGateway(t, topology.Options{})
 	g.TrackConnections()
 	site := formatSite(t, g.Namespace, "conntrack.db.gz")
-	site.Configure("collectors: {conntrack: {}}", site.Billing(), "datapath: {pin_dir: "+topology.BPFFS(t)+"/pins}")
+	site.Configure("collectors: {conntrack: {}}", site.Billing(), site.Datapath())
 	site.Collect(1, "billed.jsonl")
 	site.StartAgent().Until("the gap is billed, and the stored connection is found to be gone", func() bool {
 		gaps := site.Records("billed.jsonl").Overflows()
@@ -218,19 +218,7 @@ func startFormatRADIUS(t *testing.T, namespace *topology.Namespace) *sync.Map {
 
 // formatQuotaReport reads 3GPP2's PPAQ, whose Update-Reasons 4 to 8 end a session.
 func formatQuotaReport(packet *radius.Packet) (octets uint64, final bool) {
-	const ppaq, volume, updateReason = 90, 2, 8
-	for _, attribute := range packet.Attributes {
-		if attribute.Type != rfc2865.VendorSpecific_Type || attribute.Attribute[4] != ppaq {
-			continue
-		}
-		for rest := attribute.Attribute[6:]; len(rest) > 0; rest = rest[rest[1]:] {
-			switch last := rest[rest[1]-1]; rest[0] {
-			case volume:
-				octets = uint64(binary.BigEndian.Uint32(rest[2:]))
-			case updateReason:
-				final = last >= 4 && last <= 8
-			}
-		}
-	}
-	return octets, final
+	octets, _ = prepaidserver.QuotaField(packet, prepaidserver.VolumeQuota)
+	reason, _ := prepaidserver.QuotaField(packet, prepaidserver.UpdateReason)
+	return octets, reason >= 4 && reason <= 8
 }

@@ -26,8 +26,7 @@ type hookSite struct {
 func newHookSite(t *testing.T, namespace *topology.Namespace, sections ...string) *hookSite {
 	rig.NeedTools(t, "nsenter", "ip")
 	s := &hookSite{daemon.NewSite(t, namespace), t, namespace}
-	s.Configure(append(sections,
-		fmt.Sprintf("datapath: {pin_dir: %s/tallygate}", topology.BPFFS(t)),
+	s.Configure(append(sections, s.Datapath(),
 		`subscribers: {interfaces: [lan0, "ppp*"], unknown: drop, default_policy: plain}`,
 		"policies: {plain: {credit: none}, other: {credit: none}}")...)
 	s.install("")

@@ -2,7 +2,6 @@ package system_test
 
 import (
 	"fmt"
-	"log/slog"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -15,7 +14,6 @@ import (
 	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 	"tallygate/lab/tshark"
-	"tallygate/platform/alarm"
 	"tallygate/spool"
 	"tallygate/spool/record"
 )
@@ -41,11 +39,7 @@ func spoolEveryKind(t *testing.T, site *daemon.Site, rounds int) (total topology
 		update.Records.AddOverflow(&record.Overflow{Octets: 1000, Packets: 3, Start: start, End: end, Cause: record.FlowTableFull})
 		total = total.Plus(topology.Count{Octets: 2*flow.Octets + 1000, Packets: 17})
 	}
-	log := slog.New(slog.DiscardHandler)
-	store, err := spool.Open(spool.Options{
-		Dir: site.Path("state"), MaxSize: 1 << 30, Consumers: []spool.Consumer{{Name: "test"}}, Alarms: alarm.NewSet(log), Log: log,
-	})
-	rig.Check(t, err)
+	store := site.OpenSpool()
 	rig.Check(t, store.Commit(&update))
 	rig.Check(t, store.Close())
 	return total
@@ -124,7 +118,7 @@ func TestNfcapdGetsExactTotalsAcrossRestarts(t *testing.T) {
 	want = spoolEveryKind(t, site, 50)
 	agent := site.StartAgent()
 	agent.Until("the missing collector is an alarm", alarmRaised(site, string(ipfix.AlarmCollectorDown)))
-	status := strings.Join(strings.Fields(site.Launch("status", "--socket", site.Socket()).Succeed()), " ")
+	status := strings.Join(strings.Fields(site.Ask("status").Succeed()), " ")
 	if row := fmt.Sprintf("udp://%s %d 250 0 0 0 ", address, site.Status().IPFIX.Collectors[0].Domain); !strings.Contains(status, row) {
 		t.Errorf("status lacks %q: %s", row, status)
 	}

@@ -60,7 +60,7 @@ func TestLeftoverEnforcementEnds(t *testing.T) {
 			agent.Stop()
 
 			agent = s.startWith(leftSubscribers, others)
-			s.Launch("subscriber", "del", "alice", "--socket", s.Socket()).Succeed()
+			s.Ask("subscriber", "del", "alice").Succeed()
 			if up, _ := recordedUsage(t, s.settle(agent), "alice"); up["default"] != charged {
 				t.Errorf("recorded %v of %+v", up, charged)
 			}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -28,7 +27,7 @@ func pcnEgressSite(t *testing.T, g *topology.Gateway, port int, section, keys st
 	var point *decision.Point
 	g.Do(func() { point = decision.Start(t, pcnListener(t, address)) })
 	site := daemon.NewSite(t, g.Namespace)
-	site.Configure(pcnDiameter(address), section, "datapath: {pin_dir: "+topology.BPFFS(t)+"/pins}",
+	site.Configure(pcnDiameter(address), section, site.Datapath(),
 		"pcn: {egress: {"+keys+"smoothing: 0.5, flow_list: 2, answer_timeout: 60s, aggregates: [{id: a-b, source: [198.18.1.0/24, '2001:db8:1::/64']}]}}")
 	return site, point
 }
@@ -137,7 +136,7 @@ func TestPCNPollsAndDecisions(t *testing.T) {
 	var point *decision.Point
 	g.Do(func() { point = decision.Start(t, pcnListener(t, "127.0.0.1:3868")) })
 	site := daemon.NewSite(t, g.Namespace)
-	site.Configure(pcnDiameter("127.0.0.1:3868"), "datapath: {pin_dir: "+topology.BPFFS(t)+"/pins}",
+	site.Configure(pcnDiameter("127.0.0.1:3868"), site.Datapath(),
 		"pcn: {period: 1s, ingress: {interface: wan0, aggregates: [{id: b-a, destination: [198.18.2.0/24]}, {id: b-c, destination: [198.18.9.0/24]}]}}")
 	agent := pcnStart(site)
 	agent.Until("a period has ended", func() bool { return !site.Status().PCN.Ingress.PeriodEnd.IsZero() })
@@ -171,7 +170,7 @@ func TestPCNPollsAndDecisions(t *testing.T) {
 
 	expect := func(status int, text string, args ...string) {
 		t.Helper()
-		command := site.Launch(slices.Concat([]string{"pcn"}, args, []string{"--socket", site.Socket()})...)
+		command := site.Ask(append([]string{"pcn"}, args...)...)
 		if command.Wait() != status || !strings.Contains(command.Stdout()+command.Stderr(), text) {
 			t.Errorf("pcn %q exited with %d: %s%s", args, command.Wait(), command.Stdout(), command.Stderr())
 		}
@@ -218,7 +217,7 @@ func TestPCNThroughFreeDiameterAndTshark(t *testing.T) {
 	}
 	site := daemon.NewSite(t, g.Namespace)
 	site.Write("incident.pcap", pcnCapture(t, bursts...))
-	site.Configure(pcnDiameter(relay.TCP.String()), "collectors: {capture: {files: [incident.pcap]}}", "datapath: {pin_dir: "+topology.BPFFS(t)+"/pins}",
+	site.Configure(pcnDiameter(relay.TCP.String()), "collectors: {capture: {files: [incident.pcap]}}", site.Datapath(),
 		"pcn:\n  destination_realm: "+decision.Realm,
 		"  egress: {smoothing: 0.75, flow_list: 1, answer_timeout: 60s, aggregates: ["+strings.Join(aggregates, ", ")+"]}",
 		"  ingress: {interface: wan0, aggregates: [{id: b-a, destination: [198.18.2.0/24]}]}")

@@ -79,7 +79,7 @@ func TestPCNLoopCloses(t *testing.T) {
 	late.Send(decision.NotPCN, 5)
 	l.until("a new flow is refused", func() bool { return l.Ingress.Status().PCN.Packets.Blocked == 5 })
 	for _, view := range [][]string{{"status"}, {"top", "--interval", "100ms"}} {
-		if text := l.Egress.Launch(append(view, "--socket", l.Egress.Socket())...).Succeed(); !strings.Contains(text, "CLE") || !strings.Contains(text, "\na-b ") {
+		if text := l.Egress.Ask(view...).Succeed(); !strings.Contains(text, "CLE") || !strings.Contains(text, "\na-b ") {
 			t.Errorf("%s shows no aggregate:\n%s", view[0], text)
 		}
 	}

@@ -22,9 +22,9 @@ func TestReloadOfPCNKeepsDecisionsAndReports(t *testing.T) {
 			g := topology.NewGateway(t, topology.Options{})
 			var point *decision.Point
 			g.Do(func() { point = decision.Start(t, pcnListener(t, "127.0.0.1:3868")) })
-			site, pins := daemon.NewSite(t, g.Namespace), topology.BPFFS(t)
+			site := daemon.NewSite(t, g.Namespace)
 			configure := func(round int) {
-				site.Configure(pcnDiameter("127.0.0.1:3868"), egress.collectors, "datapath: {pin_dir: "+pins+"/pins}", fmt.Sprintf(
+				site.Configure(pcnDiameter("127.0.0.1:3868"), egress.collectors, site.Datapath(), fmt.Sprintf(
 					"pcn: {egress: {%ssmoothing: 0.5, answer_timeout: %ds, aggregates: [{id: a-b, source: ['2001:db8:1::/64']}]},"+
 						" ingress: {interface: wan0, aggregates: [{id: b-a, destination: [198.18.2.0/24]}]}}", egress.key, 60+round))
 			}
@@ -33,7 +33,7 @@ func TestReloadOfPCNKeepsDecisionsAndReports(t *testing.T) {
 			marked := decision.Dial(t, g.Up(topology.IPv6))
 			admitted, refused := decision.Dial(t, g.Up(topology.IPv4)), decision.Dial(t, g.Up(topology.IPv4))
 			admitted.Send(decision.NotPCN, 1)
-			site.Launch("pcn", "block", "b-a", "--socket", site.Socket()).Succeed()
+			site.Ask("pcn", "block", "b-a").Succeed()
 			marked.Send(decision.ThresholdMarked, 1)
 			marked.SetRate(1e6)
 			agent.Until("the onset is reported", func() bool { return len(point.Reports()) > 0 })
@@ -41,7 +41,7 @@ func TestReloadOfPCNKeepsDecisionsAndReports(t *testing.T) {
 			const rounds = 5
 			for round := 1; round <= rounds; round++ {
 				configure(round)
-				reloading := site.Launch("reload", "--socket", site.Socket())
+				reloading := site.Ask("reload")
 				admitted.Send(decision.NotPCN, 1)
 				refused.Send(decision.NotPCN, 1)
 				wantExit(t, reloading, 0, "Changes: pcn.egress.answer_timeout")

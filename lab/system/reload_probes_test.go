@@ -62,9 +62,9 @@ func TestProbesAreAnsweredDuringALongReload(t *testing.T) {
 	agent, notices := s.startSupervised()
 	slowDisk := s.Path("state/config.json.new")
 	rig.Check(t, syscall.Mkfifo(slowDisk, 0o600))
-	applying := s.ask("config", "apply", s.Config())
+	applying := s.Ask("config", "apply", s.Config())
 	agent.Until("the watchdog is fed", func() bool { return strings.Contains(notices(), "WATCHDOG=1\nSTATUS=Reloading") })
-	wantExit(t, s.ask("health"), 0, "alive and reloading")
+	wantExit(t, s.Ask("health"), 0, "alive and reloading")
 	s.caller("").expect(http.StatusOK, "GET /healthz", "")
 	s.caller("").expect(http.StatusOK, "GET /readyz", "")
 
@@ -74,7 +74,7 @@ func TestProbesAreAnsweredDuringALongReload(t *testing.T) {
 	_, err = io.Copy(io.Discard, pipe)
 	rig.Check(t, err)
 	wantExit(t, applying, 1, "storing the configuration")
-	wantExit(t, s.ask("health"), 0, "alive, with 0 alarms")
+	wantExit(t, s.Ask("health"), 0, "alive, with 0 alarms")
 }
 
 func TestRollbackThatFailsIsRetried(t *testing.T) {

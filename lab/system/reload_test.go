@@ -37,7 +37,7 @@ func TestReloadLeavesAnUnchangedSessionConnected(t *testing.T) {
 	agent.Until("the new session's server is active", serverIsActive(s.Site, 1))
 
 	s.Configure(craneSessionsOf(s.Site, first, fmt.Sprintf(second, 6)))
-	wantExit(t, s.ask("reload"), 0, "Changes: api, crane.sessions")
+	wantExit(t, s.Ask("reload"), 0, "Changes: api, crane.sessions")
 	agent.Until("it is back", serverIsActive(s.Site, 1))
 	if status := s.Status().CRANE; status.Accepted != 3 || !serverIsActive(s.Site, 0)() {
 		t.Errorf("the first server has not kept its connection: %+v", status)
@@ -57,7 +57,7 @@ func TestReloadOfABadConfigurationChangesNothing(t *testing.T) {
 	defer taken.Close()
 	refused := func(status int, says ...string) {
 		t.Helper()
-		wantExit(t, s.ask("reload"), status, says...)
+		wantExit(t, s.Ask("reload"), status, says...)
 		now := s.Status()
 		if now.Configuration.ETag != before || now.CRANE.Accepted != 1 || !serverIsActive(s.Site, 0)() ||
 			len(now.Spool.Consumers) != 1 || now.IPFIX != nil || !slices.Equal(alarmNames(now), []string{"reload_failed"}) {
@@ -79,7 +79,7 @@ func TestReloadOfABadConfigurationChangesNothing(t *testing.T) {
 	refused(1, "api.listen", "address already in use")
 
 	s.Configure(s.Billing())
-	if wantExit(t, s.ask("reload"), 0, "Changes: none"); len(s.Status().Alarms) > 0 {
+	if wantExit(t, s.Ask("reload"), 0, "Changes: none"); len(s.Status().Alarms) > 0 {
 		t.Errorf("alarms: %v", s.Status().Alarms)
 	}
 }
@@ -90,7 +90,7 @@ func TestReloadClearsTheAlarmsOfWhatItRemoves(t *testing.T) {
 	agent := s.StartAgent()
 	agent.Until("the peer is down", func() bool { return len(s.Status().Alarms) > 0 })
 	s.Configure()
-	if wantExit(t, s.ask("reload"), 0); len(s.Status().Alarms) > 0 || s.Status().Diameter != nil {
+	if wantExit(t, s.Ask("reload"), 0); len(s.Status().Alarms) > 0 || s.Status().Diameter != nil {
 		t.Errorf("got %+v", s.Status())
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/netip"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -25,13 +24,13 @@ func newPostpaidSite(t *testing.T, subscribers string, sections ...string) *post
 	rig.NeedTools(t, "nsenter")
 	g := topology.NewGateway(t, topology.Options{})
 	s := &postpaidSite{kernelSite: kernelSite{Site: daemon.NewSite(t, g.Namespace), gateway: g, t: t}}
-	s.Configure(append(sections, s.Billing(), "datapath: {pin_dir: "+filepath.Join(topology.BPFFS(t), "tallygate")+"}",
+	s.Configure(append(sections, s.Billing(), s.Datapath(),
 		"subscribers: {interfaces: [lan0], "+subscribers+"}")...)
 	return s
 }
 
 func (s *postpaidSite) subscriber(args ...string) *daemon.Process {
-	return s.Launch(append([]string{"subscriber", "--socket", s.Socket()}, args...)...)
+	return s.Ask(append([]string{"subscriber"}, args...)...)
 }
 
 func (s *postpaidSite) addClient(id string) {
@@ -103,7 +102,7 @@ func TestSubscriberCommandsUnderUnknownDrop(t *testing.T) {
 		}
 	}
 	hooked := s.subscriber("list", "--source", "hook", "--json").Succeed()
-	shown := s.subscriber("list").Succeed() + s.subscriber("show", id).Succeed() + s.Launch("status", "--socket", s.Socket()).Succeed()
+	shown := s.subscriber("list").Succeed() + s.subscriber("show", id).Succeed() + s.Ask("status").Succeed()
 	if strings.Contains(hooked, "office") || !strings.Contains(hooked, id) || !strings.Contains(shown, "2 subscribers: 2 online") ||
 		strings.Contains(hooked+shown+s.agent.Stderr(), "hunter2") {
 		t.Errorf("printed:\n%s%s", hooked, shown)

@@ -122,18 +122,3 @@ func (n *Namespace) Sysctl(name, value string) {
 	n.Do(func() { err = os.WriteFile("/proc/sys/"+strings.ReplaceAll(name, ".", "/"), []byte(value), 0) })
 	check(n.t, "set "+name, err)
 }
-
-// BPFFS returns the root of a new BPF file system, for pin folders. It is mounted nowhere,
-// and other processes of the same user reach it by this path too.
-func BPFFS(t T) string {
-	t.Helper()
-	needRoot(t)
-	config, err := unix.Fsopen("bpf", unix.FSOPEN_CLOEXEC)
-	check(t, "open a BPF file system", err)
-	defer unix.Close(config) //nolint:errcheck // nothing was written
-	check(t, "create a BPF file system", unix.FsconfigCreate(config))
-	mount, err := unix.Fsmount(config, unix.FSMOUNT_CLOEXEC, 0)
-	check(t, "mount a BPF file system", err)
-	t.Cleanup(func() { _ = unix.Close(mount) })
-	return descriptorPath(mount)
-}

@@ -6,16 +6,14 @@ package topology
 import (
 	"fmt"
 	"slices"
-	"time"
 
 	"tallygate/lab/rig"
 )
 
 // T is the part of testing.TB that the rig uses. Programs get one from Run.
 type T interface {
-	Helper()
+	rig.Failer
 	Cleanup(func())
-	Fatalf(format string, args ...any)
 }
 
 // Run lets a program use the rig. It returns the first failure, after cleaning up.
@@ -53,14 +51,5 @@ func check(t T, doing string, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatalf("%s: %v", doing, err)
-	}
-}
-
-func await(t T, what string, condition func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(rig.Patience); !condition(); time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
 	}
 }

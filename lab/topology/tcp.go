@@ -104,7 +104,7 @@ func (f *TCPFlow) awaitState(conn *net.TCPConn, state uint8) {
 	f.t.Helper()
 	raw, err := conn.SyscallConn()
 	check(f.t, "reach the socket", err)
-	await(f.t, "the connection has closed", func() bool {
+	rig.Eventually(f.t, "the connection has closed", func() bool {
 		var info *unix.TCPInfo
 		check(f.t, "reach the socket", raw.Control(func(fd uintptr) {
 			info, err = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)

@@ -7,6 +7,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"tallygate/lab/rig"
 	"tallygate/platform/host"
 )
 
@@ -83,14 +84,14 @@ func Connect(subnet byte, a *Namespace, aName string, b *Namespace, bName string
 func (p *Port) configure(peer *Port) {
 	n := p.Namespace
 	n.t.Helper()
-	await(n.t, p.Name+" has a carrier", func() bool { return p.link().Attrs().OperState == netlink.OperUp })
+	rig.Eventually(n.t, p.Name+" has a carrier", func() bool { return p.link().Attrs().OperState == netlink.OperUp })
 	for _, family := range Families {
 		address := &netlink.Addr{IPNet: ipNet(p.prefix(family)), Flags: unix.IFA_F_NODAD}
 		check(n.t, "add an address", n.Netlink.AddrAdd(p.link(), address))
 		check(n.t, "add a neighbour", n.Netlink.NeighSet(&netlink.Neigh{
 			LinkIndex: p.Index, State: netlink.NUD_PERMANENT, IP: peer.Address(family).AsSlice(), HardwareAddr: peer.MAC,
 		}))
-		await(n.t, p.Name+" has its address", func() bool {
+		rig.Eventually(n.t, p.Name+" has its address", func() bool {
 			routes, err := n.Netlink.RouteGet(address.IP)
 			return err == nil && len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL
 		})

@@ -53,7 +53,7 @@ func playPCN(t topology.T) {
 	say("The decision point's flow termination is switched on.")
 	domain.Controller.Terminates.Store(true)
 	await("terminate")
-	show("tallygate pcn flows "+decision.Aggregate, domain.Ingress.Launch("pcn", "flows", decision.Aggregate, "--socket", domain.Ingress.Socket()).Succeed())
+	show("tallygate pcn flows "+decision.Aggregate, domain.Ingress.Ask("pcn", "flows", decision.Aggregate).Succeed())
 	showPCN("egress", domain.Egress)
 
 	say("The calls fall quiet.")
@@ -63,6 +63,6 @@ func playPCN(t topology.T) {
 }
 
 func showPCN(role string, site *daemon.Site) {
-	status := site.Launch("status", "--socket", site.Socket()).Succeed()
+	status := site.Ask("status").Succeed()
 	show("tallygate status    # at the "+role, status[strings.Index(status, "\nPCN ")+1:])
 }

@@ -6,7 +6,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"path/filepath"
 	"strings"
 	"time"
 
@@ -14,6 +13,7 @@ import (
 
 	"tallygate/lab/daemon"
 	"tallygate/lab/ocs"
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 )
 
@@ -29,14 +29,13 @@ type Site struct {
 	Gateway *topology.Gateway
 	Bank    *ocs.Bank
 
-	t      topology.T
-	pinDir string
+	t topology.T
 }
 
 // New builds a site with an empty bank and no configuration.
 func New(t topology.T, offloads topology.Offloads) *Site {
 	g := topology.NewGateway(t, topology.Options{Offloads: offloads})
-	return &Site{Site: daemon.NewSite(t, g.Namespace), Gateway: g, Bank: ocs.NewBank(), t: t, pinDir: filepath.Join(topology.BPFFS(t), "tallygate")}
+	return &Site{Site: daemon.NewSite(t, g.Namespace), Gateway: g, Bank: ocs.NewBank(), t: t}
 }
 
 // StartOCS starts a server of the site's bank, on loopback.
@@ -56,9 +55,7 @@ func Diameter(servers ...*ocs.Server) string {
 // Charge writes a configuration in which lan0 faces subscribers, whose policy is metered. The
 // sections must define that policy, diameter and gy.
 func (s *Site) Charge(sections ...string) {
-	s.Configure(append(sections,
-		fmt.Sprintf("datapath: {pin_dir: %s}", s.pinDir),
-		"subscribers: {interfaces: [lan0], unknown: drop, default_policy: metered}")...)
+	s.Configure(append(sections, s.Datapath(), "subscribers: {interfaces: [lan0], unknown: drop, default_policy: metered}")...)
 }
 
 // AddArguments is the command that admits the client, with both its addresses.
@@ -69,23 +66,18 @@ func (s *Site) AddArguments() []string {
 	}
 }
 
-// Ask runs a command that talks to the agent.
-func (s *Site) Ask(args ...string) *daemon.Process {
-	return s.Launch(append(args, "--socket", s.Socket())...)
-}
-
 // Website serves HTTP on port 80 of one of the far host's addresses, which it adds if need be.
 func (s *Site) Website(address netip.Addr, handler http.HandlerFunc) {
 	s.t.Helper()
 	far := s.Gateway.Server
 	if address != far.Address(topology.IPv4) && address != far.Address(topology.IPv6) {
 		own := &netlink.Addr{IPNet: netlink.NewIPNet(address.AsSlice())}
-		s.check(far.Namespace.Netlink.AddrAdd(far.Namespace.Link(far.Name), own))
+		rig.Check(s.t, far.Namespace.Netlink.AddrAdd(far.Namespace.Link(far.Name), own))
 	}
 	var listener net.Listener
 	var err error
 	far.Namespace.Do(func() { listener, err = net.Listen("tcp", netip.AddrPortFrom(address, 80).String()) })
-	s.check(err)
+	rig.Check(s.t, err)
 	server := &http.Server{Handler: handler, ReadHeaderTimeout: time.Minute}
 	go func() { _ = server.Serve(listener) }() // it ends only by Close
 	s.t.Cleanup(func() { _ = server.Close() })
@@ -95,11 +87,4 @@ func (s *Site) Website(address netip.Addr, handler http.HandlerFunc) {
 func (s *Site) Curl(args ...string) *daemon.Process {
 	args = append([]string{"--disable", "--silent", "--show-error", "--globoff", "--noproxy", "*"}, args...)
 	return daemon.Start(s.t, s.Gateway.Client.Namespace.Command("curl", args...))
-}
-
-func (s *Site) check(err error) {
-	s.t.Helper()
-	if err != nil {
-		s.t.Fatalf("%v", err)
-	}
 }
