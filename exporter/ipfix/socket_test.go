@@ -182,5 +182,5 @@ func (k *socket) close(killed bool) {
 			k.excuse(m.from, m.to)
 		}
 	}
-	k.simulation.socket = nil
+	k.socket = nil
 }
