@@ -62,10 +62,14 @@ func TestTheDebHoldsAllThatIsShipped(t *testing.T) {
 
 func TestTheRPMInstallsIntoAnEmptyRoot(t *testing.T) {
 	rig.NeedRoot(t)
-	rig.NeedTools(t, "rpm")
+	rig.NeedTools(t, "rpm", "systemd-sysusers")
 	root := t.TempDir()
-	t.Log(run(t, root, `rpm --root "$PWD" -i "$1"`, rpmOf(t, version, runtime.GOARCH)))
+	if said := run(t, root, `rpm --root "$PWD" -i "$1"`, rpmOf(t, version, runtime.GOARCH)); strings.Contains(said, "/bin/sh") {
+		t.Errorf("rpm says:\n%s", said)
+	}
 	expectIn(t, run(t, root, `rpm --root "$PWD" --verify tallygate; usr/bin/tallygate version; usr/bin/tallygate demo`), version)
+	expectIn(t, run(t, root, `mkdir -p etc; systemd-sysusers --root "$PWD"; cat etc/passwd`), "tallygate:x:")
+	run(t, root, `rpm --root "$PWD" -e tallygate; test ! -e usr/bin/tallygate`)
 }
 
 func TestTheArm64BinaryRunsTheDemo(t *testing.T) {

@@ -17,7 +17,7 @@ import (
 type contents struct {
 	list    files.Contents
 	date    time.Time
-	scratch string // nfpm reads everything from disk, so what is generated goes here
+	scratch string // the packagers read everything from disk, so what is generated goes here
 	err     error
 }
 

@@ -66,8 +66,8 @@ func (r release) build() error {
 		return err
 	}
 	var group errgroup.Group
-	group.Go(func() error { return r.writePackage(r.describeDeb) })
-	group.Go(func() error { return r.writePackage(r.describeRPM) })
+	group.Go(func() error { return r.withContents(r.writeDeb) })
+	group.Go(func() error { return r.withContents(r.writeRPM) })
 	group.Go(func() error { return r.create(fmt.Sprintf("%s_%s_%s.oci.tar", name, r.version, r.arch), r.writeImage) })
 	return group.Wait()
 }
