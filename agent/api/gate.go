@@ -22,7 +22,7 @@ func (s *Server) ServeHTTP(plain http.ResponseWriter, r *http.Request) {
 	w := &answer{ResponseWriter: plain}
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
-	if remote, err := netip.ParseAddrPort(r.RemoteAddr); err == nil && !s.hosts.mayAsk(remote.Addr()) {
+	if remote, err := netip.ParseAddrPort(r.RemoteAddr); err == nil && !s.rates.allow(remote.Addr()) {
 		w.Header().Set("Retry-After", "1")
 		refuseUnread(w, http.StatusTooManyRequests, fmt.Errorf("more than %d requests a second from this address", hostRate))
 		return

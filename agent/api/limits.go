@@ -1,15 +1,11 @@
 package api
 
 import (
-	"log/slog"
-	"net"
 	"net/netip"
 	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
-
-	"tallygate/platform/transport"
 )
 
 const (
@@ -29,86 +25,20 @@ const (
 	maxRatedHosts      = 4096
 )
 
-// hosts limits the connections and requests of each remote address.
-type hosts struct {
-	mu          sync.Mutex
-	total       int
-	connections map[netip.Addr]int
-	rates       map[netip.Addr]*rate.Limiter
+// hostRates limits the requests of each remote address.
+type hostRates struct {
+	mu     sync.Mutex
+	byHost map[netip.Addr]*rate.Limiter
 }
 
-func newHosts() *hosts {
-	return &hosts{connections: make(map[netip.Addr]int), rates: make(map[netip.Addr]*rate.Limiter)}
-}
-
-func (h *hosts) mayAsk(host netip.Addr) bool {
+func (h *hostRates) allow(host netip.Addr) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.rates[host] == nil {
-		if len(h.rates) == maxRatedHosts {
-			clear(h.rates)
+	if h.byHost[host] == nil {
+		if h.byHost == nil || len(h.byHost) == maxRatedHosts {
+			h.byHost = make(map[netip.Addr]*rate.Limiter)
 		}
-		h.rates[host] = rate.NewLimiter(hostRate, hostBurst)
+		h.byHost[host] = rate.NewLimiter(hostRate, hostBurst)
 	}
-	return h.rates[host].Allow()
-}
-
-func (h *hosts) connect(host netip.Addr) bool {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.total == maxConnections || h.connections[host] == maxHostConnections {
-		return false
-	}
-	h.total++
-	h.connections[host]++
-	return true
-}
-
-func (h *hosts) disconnect(host netip.Addr) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.total--
-	if h.connections[host]--; h.connections[host] == 0 {
-		delete(h.connections, host)
-	}
-}
-
-// limitedListener closes a connection that is over a limit at once, so that it holds up no other host.
-type limitedListener struct {
-	net.Listener
-	hosts *hosts
-	log   *slog.Logger
-}
-
-func (l limitedListener) Accept() (net.Conn, error) {
-	for {
-		conn, err := l.Listener.Accept()
-		if err != nil {
-			return nil, err
-		}
-		host := transport.RemoteAddrPort(conn).Addr()
-		if l.hosts.connect(host) {
-			return &countedConn{conn, sync.OnceFunc(func() { l.hosts.disconnect(host) })}, nil
-		}
-		l.log.Warn("api: too many connections", "from", host)
-		_ = conn.Close() // nothing was written
-	}
-}
-
-type countedConn struct {
-	net.Conn
-	release func()
-}
-
-func (c *countedConn) Close() error {
-	c.release()
-	return c.Conn.Close()
-}
-
-// CloseWrite lets net/http deliver a refusal before it drops the rest of an oversized request.
-func (c *countedConn) CloseWrite() error {
-	if conn, ok := c.Conn.(interface{ CloseWrite() error }); ok {
-		return conn.CloseWrite()
-	}
-	return nil
+	return h.byHost[host].Allow()
 }

@@ -8,12 +8,14 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"tallygate/agent/config"
+	"tallygate/agent/connlimit"
 	"tallygate/platform/logs"
 	"tallygate/platform/transport"
 )
@@ -25,7 +27,8 @@ const stopGrace = time.Second
 type Server struct {
 	handler        http.Handler
 	log, throttled *slog.Logger
-	hosts          *hosts
+	connections    connlimit.Limits
+	rates          hostRates
 	section        atomic.Pointer[config.API]
 	listeners      map[transport.Endpoint]func() // each stops one
 
@@ -36,7 +39,11 @@ type Server struct {
 
 // NewServer returns a server with no listener.
 func NewServer(handler http.Handler, log *slog.Logger) *Server {
-	s := &Server{handler: handler, log: log, throttled: logs.Throttled(log), hosts: newHosts(), listeners: make(map[transport.Endpoint]func())}
+	s := &Server{handler: handler, log: log, throttled: logs.Throttled(log), listeners: make(map[transport.Endpoint]func())}
+	s.connections = connlimit.Limits{
+		Total: maxConnections, PerClient: maxHostConnections, IPv6Bits: 128,
+		Refused: func(from netip.Addr) { s.throttled.Warn("api: too many connections", "from", from) },
+	}
 	s.closing, s.close = context.WithCancel(context.Background())
 	return s
 }
@@ -72,7 +79,7 @@ func (s *Server) listen(endpoint transport.Endpoint) error {
 	if err != nil {
 		return err
 	}
-	listener = limitedListener{listener, s.hosts, s.throttled}
+	listener = s.connections.Apply(listener)
 	if endpoint.Scheme == transport.TLS {
 		listener = tls.NewListener(listener, &tls.Config{GetConfigForClient: s.tlsConfig})
 	}

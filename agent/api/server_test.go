@@ -51,7 +51,7 @@ func (p *pipes) dial(t *testing.T, host byte) net.Conn {
 
 func servePipes(t *testing.T, handler http.HandlerFunc) (*Server, *pipes) {
 	server, listener := NewServer(handler, slog.New(slog.DiscardHandler)), &pipes{waiting: make(chan net.Conn)}
-	server.ServeSocket(limitedListener{listener, server.hosts, server.log})
+	server.ServeSocket(server.connections.Apply(listener))
 	t.Cleanup(func() { rig.Check(t, server.Close()) })
 	return server, listener
 }

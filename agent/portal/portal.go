@@ -4,7 +4,6 @@ package portal
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -12,6 +11,7 @@ import (
 	"net/netip"
 	"time"
 
+	"tallygate/agent/connlimit"
 	"tallygate/platform/logs"
 )
 
@@ -19,6 +19,11 @@ const (
 	maxHeader = 32 << 10 // requests bring the cookies of the site that they were meant for
 	// patience is how long a client has for its request, and again for reading the answer.
 	patience = 5 * time.Second
+
+	maxConnections       = 1024
+	maxClientConnections = 32
+	// clientBits takes an IPv6 subnet for one client, who can use any address in it.
+	clientBits = 64
 )
 
 // Options configures a Portal.
@@ -35,20 +40,21 @@ type Options struct {
 type Portal struct {
 	lookup   func(netip.Addr) (Target, bool)
 	log      *slog.Logger
-	listener *boundedListener
+	listener net.Listener
 }
 
-// Listen takes the port, in IPv4 and IPv6.
+// Listen takes the port, in IPv4 and IPv6. Run must follow, and releases it.
 func Listen(options Options) (*Portal, error) {
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{Port: int(options.Port)})
 	if err != nil {
 		return nil, fmt.Errorf("listen for redirected HTTP: %w", err)
 	}
-	return &Portal{options.Lookup, logs.Throttled(options.Log), newBoundedListener(listener)}, nil
+	limits := &connlimit.Limits{Total: maxConnections, PerClient: maxClientConnections, IPv6Bits: clientBits}
+	return &Portal{options.Lookup, logs.Throttled(options.Log), limits.Apply(listener)}, nil
 }
 
 // Port is where the firewall is to send connections.
-func (p *Portal) Port() uint16 { return endpoint(p.listener.Addr()).Port() }
+func (p *Portal) Port() uint16 { return p.listener.Addr().(*net.TCPAddr).AddrPort().Port() }
 
 // Run answers until ctx ends.
 func (p *Portal) Run(ctx context.Context) error {
@@ -62,14 +68,6 @@ func (p *Portal) Run(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
 	if err := server.Serve(p.listener); ctx.Err() == nil {
 		return fmt.Errorf("answer redirected HTTP: %w", err)
-	}
-	return nil
-}
-
-// Close releases the port, whether or not Run was called.
-func (p *Portal) Close() error {
-	if err := p.listener.Close(); !errors.Is(err, net.ErrClosed) {
-		return err
 	}
 	return nil
 }

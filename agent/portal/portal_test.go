@@ -32,7 +32,6 @@ func listen(t *testing.T, lookup func(netip.Addr) (Target, bool)) *Portal {
 	t.Cleanup(func() {
 		cancel()
 		rig.Check(t, <-ended)
-		rig.Check(t, p.Close())
 	})
 	return p
 }
@@ -93,32 +92,19 @@ func TestConnectionsAreBounded(t *testing.T) {
 	for range 2 * maxClientConnections {
 		rig.Eventually(t, "an ended connection makes room", func() bool { return ask(t, p, request).status == 302 })
 	}
-	entered := 0
-	for i := range maxConnections + 1 {
-		rig.Eventually(t, "the portal is idle", func() bool {
-			p.listener.mu.Lock()
-			defer p.listener.mu.Unlock()
-			return p.listener.open == entered
-		})
-		if p.listener.enter(netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 18, 0, byte(i / (maxClientConnections + 1))}), 32)) {
-			entered++
-		}
+	for range maxClientConnections {
+		dial(t, p)
 	}
-	if want := maxConnections + 1 - (maxConnections+1)/(maxClientConnections+1); entered != want {
-		t.Errorf("%d connections entered, want %d", entered, want)
-	}
-	for p.listener.enter(netip.Prefix{}) {
-		entered++
-	}
-	if got := ask(t, p, request); entered != maxConnections || got.status != 0 {
-		t.Errorf("with %d connections open, the next got %v", entered, got)
-	}
+	rig.Eventually(t, "silent connections use up a client's share", func() bool {
+		dial(t, p) // in place of one that came while an ended connection still counted
+		return ask(t, p, request).status == 0
+	})
 }
 
 func TestBadTemplates(t *testing.T) {
 	for _, template := range []string{
 		"", "portal.example", "sip:pay@example.net", "http://", "http://a/ b", "http://a/\r\nSet-Cookie:x", "http://a/%zz",
-		"http://$URL", "http://$URL@a/", "http://a/" + strings.Repeat("x", MaxTemplate),
+		"http://$URL", "http://$URL@a/", "http://a/" + strings.Repeat("x", maxTemplate),
 	} {
 		if CheckTemplate(template) == nil {
 			t.Errorf("took %q", template)

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// MaxTemplate bounds a redirect's URL before it is filled in.
-	MaxTemplate = 2048
+	// maxTemplate bounds a redirect's URL before it is filled in.
+	maxTemplate = 2048
 	// maxLocation is the longest request line that common web servers take.
 	maxLocation = 8000
 )
@@ -25,8 +25,8 @@ type Target struct {
 
 // CheckTemplate returns why a text cannot be a Target's Template, or nil.
 func CheckTemplate(template string) error {
-	if len(template) > MaxTemplate {
-		return fmt.Errorf("the redirect URL is %d octets long, and the limit is %d", len(template), MaxTemplate)
+	if len(template) > maxTemplate {
+		return fmt.Errorf("the redirect URL is %d octets long, and the limit is %d", len(template), maxTemplate)
 	}
 	if strings.ContainsFunc(template, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return fmt.Errorf("the redirect URL %q has a space or a character that must be percent-encoded", template)

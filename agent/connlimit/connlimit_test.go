@@ -1,0 +1,60 @@
+package connlimit
+
+import (
+	"io"
+	"net"
+	"net/netip"
+	"testing"
+
+	"tallygate/lab/rig"
+)
+
+// oneCaller is a listener with one connection waiting.
+type oneCaller struct {
+	net.Listener
+	conn net.Conn
+}
+
+func (o *oneCaller) Accept() (conn net.Conn, err error) {
+	if conn, o.conn = o.conn, nil; conn == nil {
+		return nil, io.EOF
+	}
+	return conn, nil
+}
+
+type from struct {
+	net.Conn
+	address netip.Addr
+}
+
+func (f from) RemoteAddr() net.Addr { return &net.TCPAddr{IP: f.address.AsSlice()} }
+
+func TestLimits(t *testing.T) {
+	refusals := 0
+	limits := &Limits{Total: 5, PerClient: 2, IPv6Bits: 64, Refused: func(netip.Addr) { refusals++ }}
+	call := func(address string, wanted bool) net.Conn {
+		t.Helper()
+		_, far := net.Pipe()
+		conn, _ := limits.Apply(&oneCaller{conn: from{far, netip.MustParseAddr(address)}}).Accept()
+		if (conn != nil) != wanted {
+			t.Fatalf("%s got %v", address, conn)
+		}
+		return conn
+	}
+	first := call("192.0.2.1", true)
+	call("::ffff:192.0.2.1", true)
+	call("192.0.2.1", false)
+	call("2001:db8::1", true)
+	call("2001:db8::2", true)
+	call("2001:db8::3", false)
+	call("2001:db8:0:1::1", true)
+	call("192.0.2.2", false)
+
+	rig.Check(t, first.Close())
+	rig.Check(t, first.Close())
+	call("192.0.2.1", true)
+	call("192.0.2.2", false)
+	if refusals != 4 {
+		t.Errorf("%d refusals were told", refusals)
+	}
+}
