@@ -5,8 +5,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"slices"
 	"strings"
 
@@ -51,10 +49,10 @@ func (a *API) defaults() {
 
 func (a *API) check(at place) {
 	limitItems(at.key("listen"), a.Listen, maxHTTPListeners)
-	sockets := unique[string]{}
+	addresses := unique[string]{}
 	for i, address := range a.Listen {
 		if listenAt := at.key("listen").index(i); !listenAt.failed() {
-			sockets.add(listenAt, address.HostPort())
+			addresses.add(listenAt, address.HostPort())
 		}
 	}
 	if slices.ContainsFunc(a.Listen, func(l HTTPAddress) bool { return l.Scheme == transport.TLS }) {
@@ -149,12 +147,7 @@ func (c *APIClient) check(at place) {
 }
 
 func readToken(path Path) (string, error) {
-	file, err := os.Open(string(path))
-	if err != nil {
-		return "", err
-	}
-	defer file.Close()
-	content, err := io.ReadAll(io.LimitReader(file, 2*maxToken))
+	content, err := readAtMost(string(path), 2*maxToken)
 	if err != nil {
 		return "", err
 	}

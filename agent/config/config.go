@@ -102,12 +102,6 @@ func Default() *Config {
 	return &c
 }
 
-// Load is LoadFile for the settings alone.
-func Load(path string) (c *Config, warnings Problems, err error) {
-	loaded, err := LoadFile(path)
-	return loaded.Config, loaded.Warnings, err
-}
-
 // Parse is ParseFile for the settings alone.
 func Parse(path string, data []byte) (c *Config, warnings Problems, err error) {
 	parsed, err := ParseFile(path, data)

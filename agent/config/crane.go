@@ -25,15 +25,12 @@ func (c *CRANE) defaults() {
 func (c *CRANE) check(at place) {
 	requireItems(at.key("listen"), c.Listen, "address")
 	requireItems(at.key("sessions"), c.Sessions, "session")
-	sockets := unique[transport.Endpoint]{}
+	taken := sockets{}
 	for i, listener := range c.Listen {
-		if listener.Scheme == transport.TLS {
-			c.TLS.checkServer(at.key("tls"))
-			listener.Scheme = transport.TCP
-		}
-		if listener.Port != 0 {
-			sockets.add(at.key("listen").index(i), listener.Endpoint)
-		}
+		taken.add(at.key("listen").index(i), listener.Endpoint)
+	}
+	if c.Uses(transport.TLS) {
+		c.TLS.checkServer(at.key("tls"))
 	}
 	ids, names := unique[uint8]{}, unique[string]{}
 	for i, session := range c.Sessions {
@@ -103,7 +100,8 @@ func (s *CRANESession) check(at place) {
 	if s.Dialect == wire.XACCT && s.ID > client.MaxXACCTSession {
 		at.key("id").errorf("the xacct collector takes only IDs up to %d", client.MaxXACCTSession)
 	}
-	s.checkSizes(at)
+	atMost(at.key("name"), len(s.Name), client.MaxName, "bytes")
+	atMost(at.key("description"), len(s.Description), client.MaxDescription, "bytes")
 	within(at.key("ack_timeout"), s.AckTimeout, 10*time.Millisecond, time.Hour)
 	within(at.key("failback_delay"), s.FailbackDelay, time.Millisecond, 24*time.Hour)
 	within(at.key("window"), s.Window, 1, 1<<28)
@@ -111,26 +109,20 @@ func (s *CRANESession) check(at place) {
 	for i, selector := range s.DisabledKeys {
 		at.key("disabled_keys").index(i).report(client.CheckKeySelector(selector))
 	}
-	requireItems(at.key("servers"), s.Servers, "server")
+	s.checkServers(at.key("servers"))
+}
+
+func (s *CRANESession) checkServers(at place) {
+	requireItems(at, s.Servers, "server")
+	limitItems(at, s.Servers, client.MaxServers)
 	seen := make(map[netip.AddrPort]bool)
 	for i, server := range s.Servers {
 		identity := netip.AddrPortFrom(server.Address, server.Port)
 		if seen[identity] && server.Address.IsValid() {
-			at.key("servers").index(i).errorf("%s is listed twice: give each server on one host its own port", server.Address)
+			at.index(i).errorf("%s is listed twice: give each server on one host its own port", server.Address)
 		}
 		seen[identity] = true
 	}
-}
-
-func (s *CRANESession) checkSizes(at place) {
-	atMost := func(key string, size, limit int, unit string) {
-		if size > limit {
-			at.key(key).errorf("has %d %s, and the limit is %d", size, unit, limit)
-		}
-	}
-	atMost("name", len(s.Name), client.MaxName, "bytes")
-	atMost("description", len(s.Description), client.MaxDescription, "bytes")
-	atMost("servers", len(s.Servers), client.MaxServers, "entries")
 }
 
 // CRANEServer is a billing server that may dial in.

@@ -234,10 +234,7 @@ func findKey(within reflect.Type, path, name string, homes *[]string) {
 	case reflect.Struct:
 		keys, fields := keysOf(within)
 		for i, key := range keys {
-			home := key
-			if path != "" {
-				home = path + "." + key
-			}
+			home := subkey(path, key)
 			if key == name && path == "" {
 				*homes = append(*homes, "the top level")
 			} else if key == name {

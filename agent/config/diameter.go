@@ -48,14 +48,9 @@ func (d *Diameter) check(at place) {
 	within(at.key("connect_timeout"), d.ConnectTimeout, 100*time.Millisecond, 10*time.Minute)
 	within(at.key("max_outstanding"), d.MaxOutstanding, 1, 1<<16)
 	d.checkPeers(at.key("peers"))
-	sockets := unique[transport.Endpoint]{}
+	taken := sockets{}
 	for i, listener := range d.Listen {
-		if listener.Scheme == transport.TLS {
-			listener.Scheme = transport.TCP
-		}
-		if listener.Port != 0 {
-			sockets.add(at.key("listen").index(i), listener.Endpoint)
-		}
+		taken.add(at.key("listen").index(i), listener.Endpoint)
 	}
 	if d.Listens(transport.TLS) {
 		d.TLS.checkServer(at.key("tls"))
@@ -66,9 +61,7 @@ func (d *Diameter) check(at place) {
 
 func (d *Diameter) checkPeers(at place) {
 	requireItems(at, d.Peers, "peer")
-	if len(d.Peers) > maxDiameterPeers {
-		at.errorf("has %d peers, and the limit is %d", len(d.Peers), maxDiameterPeers)
-	}
+	limitItems(at, d.Peers, maxDiameterPeers)
 	addresses, hosts := unique[transport.Endpoint]{}, unique[string]{}
 	for i, peer := range d.Peers {
 		peerAt := at.index(i)
@@ -98,10 +91,12 @@ func (d *Diameter) Serves(application string) bool {
 	return d != nil && slices.ContainsFunc(d.Peers, func(p DiameterPeer) bool { return slices.Contains(p.Applications, application) })
 }
 
-var diameterIdentity = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,254}$`)
+// diameterIdentity leaves the length open: a counted repeat would cost every start a quarter of a megabyte.
+var diameterIdentity = regexp.MustCompile(`^\w[\w.-]*$`)
 
 func checkDiameterIdentity(at place, name string) {
-	if at.given() && !diameterIdentity.MatchString(name) {
+	const maxLength = 255
+	if at.given() && (len(name) > maxLength || !diameterIdentity.MatchString(name)) {
 		at.errorf("%q is not a domain name such as example.net", name)
 	}
 }
@@ -111,11 +106,7 @@ type DiameterAddress struct{ transport.Endpoint }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (a *DiameterAddress) UnmarshalText(text []byte) (err error) {
-	port := uint16(diameterPort)
-	if strings.HasPrefix(strings.ToLower(string(text)), "tls:") {
-		port = diameterTLSPort
-	}
-	a.Endpoint, err = parseEndpoint(text, port, transport.TCP, transport.TLS, transport.SCTP)
+	a.Endpoint, err = parseTLSEndpoint(text, diameterPort, diameterTLSPort, transport.TCP, transport.TLS, transport.SCTP)
 	return err
 }
 

@@ -160,12 +160,10 @@ type ForecastCommand struct {
 func (c *ForecastCommand) defaults() { c.LeadTime, c.Timeout = 15*time.Minute, time.Minute }
 
 func (c *ForecastCommand) check(at place) {
-	switch run := at.key("run"); {
-	case len(c.Run) == 0 || c.Run[0] == "":
-		run.errorf("needs a program and its arguments, as in [/usr/local/bin/scale, --pool, edge]")
-	case len(c.Run) > maxCommandArguments:
-		run.errorf("has %d items, and the limit is %d", len(c.Run), maxCommandArguments)
+	if len(c.Run) == 0 || c.Run[0] == "" {
+		at.key("run").errorf("needs a program and its arguments, as in [/usr/local/bin/scale, --pool, edge]")
 	}
+	limitItems(at.key("run"), c.Run, maxCommandArguments)
 	within(at.key("lead_time"), c.LeadTime, 0, 24*time.Hour)
 	within(at.key("timeout"), c.Timeout, 100*time.Millisecond, time.Hour)
 }

@@ -52,15 +52,7 @@ func (g *Gy) check(at place) {
 	oneOf(at.key("failure_handling"), g.FailureHandling, gy.Handlings...)
 	oneOfIfGiven(at.key("thresholds"), g.Thresholds, "remaining", "used")
 	oneOfIfGiven(at.key("out_of_credit_reporting"), g.OutOfCreditReporting, "final", "quota_exhausted")
-	if len(g.SubscriptionIDs) > len(gy.Origins) {
-		at.key("subscription_ids").errorf("has %d entries, and the limit is %d", len(g.SubscriptionIDs), len(gy.Origins))
-	}
-}
-
-func oneOfIfGiven[T ~string](at place, value T, choices ...T) {
-	if at.given() {
-		oneOf(at, value, choices...)
-	}
+	limitItems(at.key("subscription_ids"), g.SubscriptionIDs, len(gy.Origins))
 }
 
 // checkGy checks what Gy and the other sections need from each other.

@@ -2,7 +2,6 @@ package config
 
 import (
 	"slices"
-	"strings"
 	"time"
 
 	"tallygate/exporter/ipfix"
@@ -23,9 +22,7 @@ func (x *IPFIX) check(at place) {
 	within(at.key("enterprise_number"), x.EnterpriseNumber, 1, 1<<32-1)
 	list := at.key("collectors")
 	requireItems(list, x.Collectors, "collector")
-	if len(x.Collectors) > maxIPFIXCollectors {
-		list.errorf("has %d entries, and the limit is %d", len(x.Collectors), maxIPFIXCollectors)
-	}
+	limitItems(list, x.Collectors, maxIPFIXCollectors)
 	addresses := unique[transport.Endpoint]{}
 	for i, collector := range x.Collectors {
 		if addressAt := list.index(i).key("address"); !addressAt.failed() {
@@ -44,11 +41,7 @@ type IPFIXAddress struct{ transport.Endpoint }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (a *IPFIXAddress) UnmarshalText(text []byte) (err error) {
-	port := uint16(ipfix.DefaultPort)
-	if strings.HasPrefix(strings.ToLower(string(text)), "tls://") {
-		port = ipfix.DefaultTLSPort
-	}
-	a.Endpoint, err = parseEndpoint(text, port, transport.UDP, transport.TCP, transport.TLS, transport.SCTP)
+	a.Endpoint, err = parseTLSEndpoint(text, ipfix.DefaultPort, ipfix.DefaultTLSPort, transport.UDP, transport.TCP, transport.TLS, transport.SCTP)
 	return err
 }
 

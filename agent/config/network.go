@@ -17,6 +17,27 @@ func parseEndpoint(text []byte, defaultPort uint16, schemes ...transport.Scheme)
 	return endpoint, err
 }
 
+// parseTLSEndpoint is parseEndpoint for a protocol that has another port for TLS.
+func parseTLSEndpoint(text []byte, plainPort, tlsPort uint16, schemes ...transport.Scheme) (transport.Endpoint, error) {
+	endpoint, err := parseEndpoint(text, plainPort, schemes...)
+	if err == nil && endpoint.Scheme == transport.TLS {
+		return parseEndpoint(text, tlsPort, schemes...)
+	}
+	return endpoint, err
+}
+
+// sockets remembers a section's listeners, to report two that need the same port.
+type sockets unique[transport.Endpoint]
+
+func (s sockets) add(at place, listener transport.Endpoint) {
+	if listener.Scheme == transport.TLS {
+		listener.Scheme = transport.TCP
+	}
+	if listener.Port != 0 {
+		unique[transport.Endpoint](s).add(at, listener)
+	}
+}
+
 func isLoopback(endpoint transport.Endpoint) bool {
 	address, err := netip.ParseAddr(endpoint.Host)
 	return err == nil && address.IsLoopback() || endpoint.Host == "localhost"

@@ -46,9 +46,7 @@ func (p *PCN) check(at place) {
 	if p.Ingress != nil {
 		p.Ingress.checkHistory(at.key("ingress").key("history"), p.Period)
 	}
-	if len(p.Interior) > datapath.MaxPCNMeters {
-		at.key("interior").errorf("has %d links, and the limit is %d", len(p.Interior), datapath.MaxPCNMeters)
-	}
+	limitItems(at.key("interior"), p.Interior, datapath.MaxPCNMeters)
 	interfaces := unique[string]{}
 	for i := range p.Interior {
 		interfaces.add(at.key("interior").index(i).key("interface"), p.Interior[i].Interface)

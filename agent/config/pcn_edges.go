@@ -106,23 +106,23 @@ type PCNIngressAggregate struct {
 
 // The choices of admission, and those of refused and lookalikes.
 const (
-	PCNImplicit = "implicit"
+	pcnImplicit = "implicit"
 	PCNExplicit = "explicit"
 
 	PCNDrop      = "drop"
-	PCNDowngrade = "downgrade"
+	pcnDowngrade = "downgrade"
 )
 
 func (n *PCNIngress) defaults() {
-	n.Admission, n.Refused, n.Lookalikes, n.FlowTimeout, n.History = PCNImplicit, PCNDrop, PCNDowngrade, time.Minute, time.Minute
+	n.Admission, n.Refused, n.Lookalikes, n.FlowTimeout, n.History = pcnImplicit, PCNDrop, pcnDowngrade, time.Minute, time.Minute
 }
 
 func (n *PCNIngress) check(at place) {
 	at.require("interface")
 	checkOneInterface(at.key("interface"), n.Interface)
-	oneOf(at.key("admission"), n.Admission, PCNImplicit, PCNExplicit)
-	oneOf(at.key("refused"), n.Refused, PCNDrop, PCNDowngrade)
-	oneOf(at.key("lookalikes"), n.Lookalikes, PCNDrop, PCNDowngrade)
+	oneOf(at.key("admission"), n.Admission, pcnImplicit, PCNExplicit)
+	oneOf(at.key("refused"), n.Refused, PCNDrop, pcnDowngrade)
+	oneOf(at.key("lookalikes"), n.Lookalikes, PCNDrop, pcnDowngrade)
 	within(at.key("flow_timeout"), n.FlowTimeout, 100*time.Millisecond, 24*time.Hour)
 	within(at.key("history"), n.History, time.Second, time.Hour)
 	checkAggregates(at.key("aggregates"), n.List(), "destination")

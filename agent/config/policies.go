@@ -12,8 +12,8 @@ import (
 
 // The kinds of credit.
 const (
-	CreditNone    = subscriber.NoCredit
-	CreditGy      = "gy"
+	creditNone    = subscriber.NoCredit
+	creditGy      = "gy"
 	CreditPrepaid = "prepaid"
 )
 
@@ -37,12 +37,12 @@ type Policy struct {
 }
 
 func (p *Policy) defaults() {
-	p.Credit, p.Time, p.Recheck = CreditNone, wallTime, subscriber.DefaultRecheck
+	p.Credit, p.Time, p.Recheck = creditNone, wallTime, subscriber.DefaultRecheck
 	p.Activity.Period, p.Allowance.Attempts = 10*time.Second, 1
 }
 
 func (p *Policy) check(at place) {
-	oneOf(at.key("credit"), p.Credit, CreditNone, CreditGy, CreditPrepaid)
+	oneOf(at.key("credit"), p.Credit, creditNone, creditGy, CreditPrepaid)
 	oneOf(at.key("time"), p.Time, wallTime, activeTime)
 	within(at.key("recheck"), p.Recheck, time.Second, 24*time.Hour)
 	if at.key("activity").given() && p.Time != activeTime {
@@ -190,7 +190,7 @@ func (c *Config) checkPolicies(at place) {
 		if policy.CategoryMap != "" {
 			refersTo(policyAt.key("category_map"), policy.CategoryMap, c.CategoryMaps, "category_maps")
 		}
-		if policy.Credit == CreditGy {
+		if policy.Credit == creditGy {
 			c.CategoryMaps[policy.CategoryMap].requireRatingGroups(at.key("category_maps").key(policy.CategoryMap), name)
 		}
 	}
@@ -207,6 +207,6 @@ func (c *Config) requireForCredit(at place, credit string, present bool, section
 
 // MayRedirect reports whether the configuration, or a server that it uses, can redirect a subscriber.
 func (c *Config) MayRedirect() bool {
-	return slices.ContainsFunc(namesOf(c.Policies), func(name string) bool { return c.Policies[name].Credit != CreditNone }) ||
+	return slices.ContainsFunc(namesOf(c.Policies), func(name string) bool { return c.Policies[name].Credit != creditNone }) ||
 		slices.ContainsFunc(namesOf(c.Filters), func(name string) bool { return c.Filters[name].Redirect != "" })
 }

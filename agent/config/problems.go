@@ -6,8 +6,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/agnivade/levenshtein"
 )
 
 // maxProblems bounds the report on a file that is not a configuration at all.
@@ -125,52 +123,5 @@ func (p place) require(keys ...string) {
 		if at := p.key(key); !at.given() {
 			at.errorf("is required")
 		}
-	}
-}
-
-func within[T cmp.Ordered](at place, value, low, high T) {
-	if value < low || value > high {
-		at.errorf("%v is out of range: use %v to %v", value, low, high)
-	}
-}
-
-func oneOf[T ~string](at place, value T, choices ...T) {
-	if !slices.Contains(choices, value) {
-		at.errorf("%q is not known: %s", value, suggest(value, choices))
-	}
-}
-
-// suggest names the choice that a word is probably a misspelling of, or else all of them.
-func suggest[T ~string](word T, choices []T) string {
-	fold := strings.NewReplacer("_", "", "-", "", " ", "")
-	typed := fold.Replace(strings.ToLower(string(word[:min(len(word), 64)])))
-	names := make([]string, len(choices))
-	best, bestDistance := "", len(typed)/3+2
-	for i, choice := range choices {
-		names[i] = string(choice)
-		if distance := levenshtein.ComputeDistance(typed, fold.Replace(names[i])); distance < bestDistance {
-			best, bestDistance = names[i], distance
-		}
-	}
-	if best != "" {
-		return fmt.Sprintf("did you mean %q?", best)
-	}
-	return "use one of " + strings.Join(names, ", ")
-}
-
-// unique remembers the values in a list, to report one that repeats.
-type unique[T comparable] map[T]place
-
-func (u unique[T]) add(at place, value T) {
-	if first, repeated := u[value]; repeated {
-		at.errorf("%v is already used on line %d", value, first.line)
-		return
-	}
-	u[value] = at
-}
-
-func requireItems[T any](at place, list []T, item string) {
-	if len(list) == 0 {
-		at.errorf("needs at least one %s", item)
 	}
 }

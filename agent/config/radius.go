@@ -68,9 +68,7 @@ func (r *RADIUS) check(at place) {
 
 func (r *RADIUS) checkServers(at place) {
 	requireItems(at, r.Servers, "server")
-	if len(r.Servers) > maxRADIUSServers {
-		at.errorf("has %d servers, and the limit is %d", len(r.Servers), maxRADIUSServers)
-	}
+	limitItems(at, r.Servers, maxRADIUSServers)
 	addresses := unique[transport.Endpoint]{}
 	for i, server := range r.Servers {
 		if server.Address.Host != "" {
@@ -127,7 +125,7 @@ type RADIUSAddress struct{ transport.Endpoint }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (a *RADIUSAddress) UnmarshalText(text []byte) (err error) {
-	a.Endpoint, err = parseRADIUSEndpoint(text, radiusPort)
+	a.Endpoint, err = parseTLSEndpoint(text, radiusPort, radiusTLSPort, transport.UDP, transport.TLS)
 	return err
 }
 
@@ -136,14 +134,6 @@ type AccountingAddress struct{ transport.Endpoint }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (a *AccountingAddress) UnmarshalText(text []byte) (err error) {
-	a.Endpoint, err = parseRADIUSEndpoint(text, accountingPort)
+	a.Endpoint, err = parseTLSEndpoint(text, accountingPort, radiusTLSPort, transport.UDP, transport.TLS)
 	return err
-}
-
-func parseRADIUSEndpoint(text []byte, udpPort uint16) (transport.Endpoint, error) {
-	endpoint, err := parseEndpoint(text, udpPort, transport.UDP, transport.TLS)
-	if err == nil && endpoint.Scheme == transport.TLS {
-		return parseEndpoint(text, radiusTLSPort, transport.TLS)
-	}
-	return endpoint, err
 }

@@ -25,9 +25,7 @@ func (c *CoA) defaults() {
 
 func (c *CoA) check(at place) {
 	within(at.key("replay_window"), c.ReplayWindow, time.Second, time.Hour)
-	if len(c.Clients) > maxCoAClients {
-		at.key("clients").errorf("has %d clients, and the limit is %d", len(c.Clients), maxCoAClients)
-	}
+	limitItems(at.key("clients"), c.Clients, maxCoAClients)
 }
 
 func (c *CoA) checkClients(at place, servers []RADIUSServer) {

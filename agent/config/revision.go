@@ -15,8 +15,13 @@ import (
 // MaxSize bounds a configuration, in a file or in a request.
 const MaxSize Size = maxFileSize
 
-// largeFile is worth cleaning up after: parsing takes about a hundred times a file's size.
-const largeFile = 64 << 10
+// Parsing takes about a hundred times a file's size, and as much again in garbage. That is worth
+// giving back after a large file, and keeping down during a huge one.
+const (
+	largeFile          = 64 << 10
+	hugeFile           = 2 << 20
+	hugeGarbagePercent = 25
+)
 
 // Revision is a configuration with its origin: the local file, or the API within what that file grants.
 type Revision struct {
@@ -84,6 +89,9 @@ func (r *Revision) propose(name string, data []byte, author Author) (*Revision, 
 func (r *Revision) parse(name string, data []byte, granted *grants) error {
 	if len(data) > largeFile {
 		defer debug.FreeOSMemory() // an idle agent would keep the parser's memory for minutes
+	}
+	if len(data) > hugeFile {
+		defer debug.SetGCPercent(debug.SetGCPercent(hugeGarbagePercent))
 	}
 	found, dir := &findings{file: name}, filepath.Dir(r.File)
 	root := found.root()

@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 )
 
 // Secret is the content of a file, which no way of printing shows: behind a function, not even
@@ -37,12 +35,7 @@ func loadSecret(at place, path Path, maxLength int) Secret {
 
 func readSecret(path string, maxLength int) ([]byte, error) {
 	const byteOrderMark, slack = "\xef\xbb\xbf", 16
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, fmt.Errorf("cannot read %s: %w", path, errors.Unwrap(err))
-	}
-	defer file.Close()
-	content, err := io.ReadAll(io.LimitReader(file, int64(maxLength)+slack))
+	content, err := readAtMost(path, int64(maxLength)+slack)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read %s: %w", path, errors.Unwrap(err))
 	}

@@ -1,8 +1,6 @@
 package config
 
 import (
-	"fmt"
-	"maps"
 	"net/netip"
 	"os"
 	"slices"
@@ -99,12 +97,6 @@ func (r *Redirect) check(at place) {
 	limitItems(at.key("resolvers"), r.Resolvers, maxRedirectPrefixes)
 }
 
-func limitItems[T any](at place, list []T, most int) {
-	if len(list) > most {
-		at.errorf("has %d items, and may have %d", len(list), most)
-	}
-}
-
 // StaticSubscriber is always online.
 type StaticSubscriber struct {
 	ID           string         `yaml:"id"`
@@ -180,19 +172,6 @@ func (c *Config) checkSubscribers(at place) {
 			policyAt.errorf("is required, since there is no default_policy")
 		}
 	}
-}
-
-func namesOf[T any](sections map[string]T) []string { return slices.Sorted(maps.Keys(sections)) }
-
-func refersTo[T any](at place, name string, sections map[string]T, section string) {
-	if _, found := sections[name]; found {
-		return
-	}
-	advice := fmt.Sprintf("add it under %s", section)
-	if len(sections) > 0 {
-		advice = suggest(name, namesOf(sections))
-	}
-	at.errorf("%q is not in %s: %s", name, section, advice)
 }
 
 // LedgerOptions returns what the configuration says of the ledger. There must be a subscribers section.

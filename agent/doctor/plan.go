@@ -1,8 +1,6 @@
 package doctor
 
 import (
-	"slices"
-
 	"tallygate/agent/config"
 	"tallygate/platform/links"
 	"tallygate/platform/transport"
@@ -51,9 +49,6 @@ func PlanOf(c *config.Config) Plan {
 	if capture := c.Collectors.Capture; capture != nil {
 		plan.Capture = capture.Interfaces
 	}
-	if c.CRANE != nil {
-		plan.SCTP = slices.ContainsFunc(c.CRANE.Listen, func(l config.CRANEListener) bool { return l.Scheme == transport.SCTP })
-	}
-	plan.SCTP = plan.SCTP || c.IPFIX.Uses(transport.SCTP) || c.Diameter.Dials(transport.SCTP) || c.Diameter.Listens(transport.SCTP)
+	plan.SCTP = c.CRANE.Uses(transport.SCTP) || c.IPFIX.Uses(transport.SCTP) || c.Diameter.Dials(transport.SCTP) || c.Diameter.Listens(transport.SCTP)
 	return plan
 }

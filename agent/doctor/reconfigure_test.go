@@ -31,7 +31,7 @@ func TestTheSpoolMovesOnlyWhenTheAgentHasStopped(t *testing.T) {
 	from, to := filepath.Join(t.TempDir(), "it's here"), filepath.Join(t.TempDir(), "new")
 	file := configured(t, "# a gateway\nstate_dir: "+from+" # for now\nspool: {max_size: 16MiB}\n")
 	stateDir := func() string {
-		loaded, _, err := config.Load(file)
+		loaded, err := config.LoadFile(file)
 		rig.Check(t, err)
 		return string(loaded.StateDir)
 	}

@@ -48,7 +48,7 @@ func newSpoolAction(name, short string, work func(cmd *cobra.Command, dir string
 
 func stateDir(file string, args []string) (string, error) {
 	if len(args) == 0 {
-		loaded, _, err := config.Load(file)
+		loaded, err := config.LoadFile(file)
 		if err != nil {
 			return "", err
 		}
