@@ -20,8 +20,8 @@ import (
 	"tallygate/agent/subscriber"
 )
 
-// MaxEvents is the most that one call of a hook may bring.
-const MaxEvents = 2 * subscriber.MaxAddresses
+// maxEvents is the most that one call of a hook may bring.
+const maxEvents = 2 * subscriber.MaxAddresses
 
 // Server is a kind of access server.
 type Server string

@@ -67,8 +67,8 @@ func (k *Keeper) Apply(ctx context.Context, events []Event) error {
 	if k.waiting.Add(1) > maxWaiting {
 		return fmt.Errorf("%d hooks are waiting already", maxWaiting)
 	}
-	if len(events) > MaxEvents {
-		return fmt.Errorf("a hook may bring at most %d events", MaxEvents)
+	if len(events) > maxEvents {
+		return fmt.Errorf("a hook may bring at most %d events", maxEvents)
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), callLimit)
 	defer cancel()

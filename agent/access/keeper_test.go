@@ -275,13 +275,13 @@ func TestAFileBeingRewrittenEndsNobody(t *testing.T) {
 			writeFile(t, b.leaseFile, whole[:written])
 			wait := b.reconcile()
 			time.Sleep(stall)
-			if alarmed := b.Alarms.Raised(AlarmLeaseFile); alarmed != (stall == time.Hour) {
+			if alarmed := b.Alarms.Raised(alarmLeaseFile); alarmed != (stall == time.Hour) {
 				t.Errorf("after %v the alarm is %v", stall, alarmed)
 			}
 			synctest.Wait()
 			writeFile(t, b.leaseFile, whole)
 			wait()
-			if b.show(macB).Stay != stay || b.Alarms.Raised(AlarmLeaseFile) {
+			if b.show(macB).Stay != stay || b.Alarms.Raised(alarmLeaseFile) {
 				t.Errorf("a file of %d octets was believed, or the alarm stayed", written)
 			}
 		})

@@ -133,7 +133,7 @@ func FuzzCalls(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if len(events) > MaxEvents {
+		if len(events) > maxEvents {
 			t.Errorf("%d events", len(events))
 		}
 		for _, event := range events {

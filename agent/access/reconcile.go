@@ -13,8 +13,8 @@ import (
 	"tallygate/platform/alarm"
 )
 
-// AlarmLeaseFile says that a server's leases cannot be read, so that its subscribers may be out of date.
-const AlarmLeaseFile alarm.Name = "lease_file_unreadable"
+// alarmLeaseFile says that a server's leases cannot be read, so that its subscribers may be out of date.
+const alarmLeaseFile alarm.Name = "lease_file_unreadable"
 
 const (
 	// crewSize lets many changes share a commit, and a round trip to the credit server.
@@ -52,11 +52,11 @@ func (k *Keeper) reconcileLeases(ctx context.Context, server Server) error {
 	for attempt := 1; ; attempt++ {
 		unreadable, err := k.tryLeaseFiles(ctx, server, paths)
 		if unreadable == nil {
-			k.Alarms.Clear(AlarmLeaseFile, string(server))
+			k.Alarms.Clear(alarmLeaseFile, string(server))
 			return err
 		}
 		if attempt >= quietAttempts && !errors.Is(unreadable, context.Canceled) {
-			k.Alarms.Raise(AlarmLeaseFile, string(server), fmt.Sprintf("%v; check hooks.%s.lease_files, and that the agent may read them", unreadable, server))
+			k.Alarms.Raise(alarmLeaseFile, string(server), fmt.Sprintf("%v; check hooks.%s.lease_files, and that the agent may read them", unreadable, server))
 		}
 		if err := sleep(ctx, rereadPause); err != nil {
 			return err

@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"text/tabwriter"
 
 	"tallygate/exporter/crane/server"
 )
@@ -32,7 +31,7 @@ func printAgentSessions(ctx context.Context, out io.Writer, peer *server.Peer, a
 			Sessions []agentSessionJSON `json:"sessions"`
 		}{answer.Vendor, sessions})
 	}
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	table := newTable(out)
 	fmt.Fprintf(table, "Vendor: %s\n\nID\tNAME\tDESCRIPTION\n", printable(answer.Vendor))
 	for _, session := range answer.Sessions {
 		fmt.Fprintf(table, "%d\t%s\t%s\n", session.ID, printable(session.Name), printable(session.Description))
@@ -67,7 +66,7 @@ func printAgentTemplates(ctx context.Context, out io.Writer, peer *server.Peer, 
 			Templates []agentTemplateJSON `json:"templates"`
 		}{agentTemplatesJSON(templates)})
 	}
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	table := newTable(out)
 	for i, template := range templates {
 		if i > 0 {
 			fmt.Fprintln(table)
@@ -110,7 +109,7 @@ func printAgentStatus(ctx context.Context, out io.Writer, peer *server.Peer, asJ
 	tokens := json.NewDecoder(bytes.NewReader(object))
 	tokens.UseNumber()
 	_, err = tokens.Token()
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	table := newTable(out)
 	for column := 0; err == nil && tokens.More(); column++ {
 		var token json.Token
 		token, err = tokens.Token()

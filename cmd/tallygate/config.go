@@ -127,11 +127,6 @@ func explainRefusal(cmd *cobra.Command, err error) error {
 	if !refused {
 		return err
 	}
-	lines := strings.Split(refusal.Message, "\n")
-	for i := range lines {
-		lines[i] = printable(lines[i])
-	}
-	err = errors.New(strings.Join(lines, "\n"))
 	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
 		err = errors.Join(err, printJSON(cmd.OutOrStdout(), refusal))
 	}

@@ -7,8 +7,6 @@ import (
 	"path/filepath"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/term"
 )
 
 // progressInterval is the time before the first progress line, and between redraws.
@@ -29,11 +27,6 @@ func newReadProgress(stderr io.Writer) *readProgress {
 		return &readProgress{}
 	}
 	return &readProgress{terminal: stderr}
-}
-
-func onTerminal(stream io.Writer) bool {
-	file, ok := stream.(*os.File)
-	return ok && term.IsTerminal(int(file.Fd()))
 }
 
 // follow starts on a new input, which is to be read through the result.

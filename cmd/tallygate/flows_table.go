@@ -110,10 +110,3 @@ func printFlowTotals(w io.Writer, records uint64, totals *capture.Totals) {
 		fmt.Fprintf(w, "Not IP: %s (%s)\n", countOf(skipped, "frame"), strings.Join(reasons, ", "))
 	}
 }
-
-func countOf(n uint64, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return grouped(n) + " " + noun
-}

@@ -38,13 +38,6 @@ func printForecast(w io.Writer, status *forecast.Status, now time.Time) {
 	}
 }
 
-// printReadiness says nothing while the agent is ready.
-func printReadiness(w io.Writer, readiness api.Readiness) {
-	for _, reason := range readiness.Reasons {
-		fmt.Fprintf(w, "NOT READY %s: %s\n", printable(reason.Name), printable(reason.Detail))
-	}
-}
-
 // outlook is the one line that an operator must read.
 func outlook(s *forecast.Status, now time.Time) string {
 	switch {

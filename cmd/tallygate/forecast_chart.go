@@ -8,8 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/term"
-
 	"tallygate/agent/forecast"
 )
 
@@ -34,12 +32,8 @@ type canvas struct {
 }
 
 func canvasOf(out io.Writer) canvas {
-	if file, ok := out.(*os.File); ok {
-		if width, _, err := term.GetSize(int(file.Fd())); err == nil && width > 0 {
-			return canvas{width, os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"}
-		}
-	}
-	return canvas{width: 80}
+	width, _, isTerminal := sizeOf(out)
+	return canvas{width, isTerminal && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"}
 }
 
 func (c canvas) paint(ink, text string) string {

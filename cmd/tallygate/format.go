@@ -54,3 +54,12 @@ func scaled(value, step float64, units ...string) string {
 func bitRate(bitsPerSecond float64) string {
 	return scaled(bitsPerSecond, 1000, "bit/s", "kbit/s", "Mbit/s", "Gbit/s", "Tbit/s")
 }
+
+func countOf(n uint64, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return grouped(n) + " " + noun
+}
+
+func octetRate(octetsPerSecond uint64) string { return bitRate(8 * float64(octetsPerSecond)) }

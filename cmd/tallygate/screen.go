@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -28,6 +29,8 @@ const (
 
 	quitKeys = "qQ\x03\x04" // also Control-C and Control-D
 )
+
+const usualWidth, usualHeight = 80, 24
 
 // screen redraws a whole terminal, and puts it back as it was.
 type screen struct {
@@ -71,12 +74,7 @@ func (s *screen) close() {
 // draw shows as much of the text as fits.
 func (s *screen) draw(text string) {
 	s.text = text
-	width, height := 80, 24
-	if terminal, ok := s.out.(*os.File); ok {
-		if columns, rows, err := term.GetSize(int(terminal.Fd())); err == nil && columns > 0 && rows > 0 {
-			width, height = columns, rows
-		}
-	}
+	width, height, _ := sizeOf(s.out)
 	lines := fit(text, width, height)
 	for i, line := range lines {
 		if isHeading(line) {
@@ -126,4 +124,19 @@ func (s *screen) wait(ctx context.Context, interval time.Duration) bool {
 
 func (s *screen) write(text string) {
 	_, _ = io.WriteString(s.out, text) // a terminal that has gone ends the keyboard's read too
+}
+
+func onTerminal(stream io.Writer) bool {
+	file, ok := stream.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
+}
+
+// sizeOf returns the usual size for what is not a terminal.
+func sizeOf(out io.Writer) (width, height int, isTerminal bool) {
+	if file, ok := out.(*os.File); ok {
+		if width, height, err := term.GetSize(int(file.Fd())); err == nil && width > 0 {
+			return width, cmp.Or(height, usualHeight), true
+		}
+	}
+	return usualWidth, usualHeight, false
 }

@@ -105,3 +105,10 @@ func bar(part, whole uint64, width int) string {
 	}
 	return "[" + strings.Repeat("#", filled) + strings.Repeat(".", width-filled) + "]"
 }
+
+// printReadiness says nothing while the agent is ready.
+func printReadiness(w io.Writer, readiness api.Readiness) {
+	for _, reason := range readiness.Reasons {
+		fmt.Fprintf(w, "NOT READY %s: %s\n", printable(reason.Name), printable(reason.Detail))
+	}
+}

@@ -1,8 +1,7 @@
 package metrics
 
 import (
-	"net/netip"
-
+	"tallygate/agent/api"
 	"tallygate/exporter/crane/client"
 	"tallygate/exporter/ipfix"
 )
@@ -27,11 +26,7 @@ func (s scrape) craneSession(session *client.SessionStatus) {
 	s.counter("crane_failovers_total", "Times that the records moved to another server.", session.Failovers)
 	s.counter("crane_stray_acks_total", "Acknowledgements of records that their sender was never sent.", session.StrayAcks)
 	for _, server := range session.Servers {
-		name := server.Address.String()
-		if server.Port != 0 {
-			name = netip.AddrPortFrom(server.Address, server.Port).String()
-		}
-		s, active := s.with("server", name), server.State == client.Active
+		s, active := s.with("server", api.Endpoint(server.Address, server.Port)), server.State == client.Active
 		s.gauge("crane_server_up", "1 if the server is active or on standby.", oneIf(active || server.State == client.Standby))
 		s.gauge("crane_server_active", "1 if the server gets the session's records.", oneIf(active))
 	}

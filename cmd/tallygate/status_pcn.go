@@ -15,8 +15,6 @@ const (
 	allAggregates = -1
 )
 
-func octetRate(octetsPerSecond uint64) string { return bitRate(8 * float64(octetsPerSecond)) }
-
 // printPCN shows the roles. If a role has more aggregates than most, the busiest are shown.
 func printPCN(w io.Writer, status *pcn.Status, most int) {
 	if status == nil {
