@@ -131,7 +131,9 @@ func (l *line) afterFirst(c *closing, delivery *outbox.Delivery, o outcome) {
 			delivery.Done()
 			return
 		}
-		c.first, c.final.State = nil, amended(c.final.State, o.answer.State)
+		if c.first = nil; !c.final.Resent { // or else it has left already, and must stay the same request
+			c.final.State = amended(c.final.State, o.answer.State)
+		}
 	case o.failure.Delivery == Rejected:
 		l.abandon(c.first)
 		c.first = nil
