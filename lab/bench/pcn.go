@@ -60,7 +60,7 @@ func benchPCN(t topology.T) {
 		}
 		figure(load.name, "%.1f%% of one core, %d excess rates reported %s", share, excess, verdict("10%", share < 10))
 	}
-	figure("Resident memory", "%.0f MB", megabytes(agent, "VmRSS"))
+	figure("Resident memory", "%.0f MB", agent.Megabytes("VmRSS"))
 }
 
 func pcnAddress(half byte, i int) netip.Addr {

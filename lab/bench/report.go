@@ -3,13 +3,11 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"os"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"tallygate/lab/daemon"
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 )
 
@@ -34,23 +32,7 @@ func median[T cmp.Ordered](values []T) T { return slices.Sorted(slices.Values(va
 
 func must(t topology.T, err error) {
 	t.Helper()
-	if err != nil {
-		t.Fatalf("%v", err)
-	}
-}
-
-// procValue reads a number from one of a process's "name: value" files, or 0 once it has ended.
-func procValue(process *daemon.Process, file, name string) uint64 {
-	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/%s", process.PID(), file))
-	_, rest, _ := strings.Cut(string(text), "\n"+name+":")
-	fields := append(strings.Fields(rest), "")
-	value, _ := strconv.ParseUint(fields[0], 10, 64)
-	return value
-}
-
-// megabytes reads a size from a process's status, such as RssAnon or VmRSS.
-func megabytes(process *daemon.Process, name string) float64 {
-	return float64(procValue(process, "status", name)) * 1024 / 1e6
+	rig.Check(t, err)
 }
 
 // watchMemory gives, once a process has ended, the most anonymous memory that it was seen with, in megabytes.
