@@ -32,9 +32,10 @@ type listing struct {
 	account *account
 }
 
-func newDirectory() directory {
+func newDirectory(accounts int) directory {
 	return directory{
-		byHandle: make(map[datapath.Handle]*account), byStay: make(map[uint64]*account), bySession: make(map[string]*account),
+		byHandle: make(map[datapath.Handle]*account, accounts), byStay: make(map[uint64]*account, accounts),
+		bySession:  make(map[string]*account, accounts),
 		unenforced: make(map[*account]error), waiters: make(map[*account][]func(*step) bool),
 		byID:      btree.NewG(treeDegree, func(a, b listing) bool { return a.id < b.id }),
 		addresses: newPrefixTree(), former: newPrefixTree(),

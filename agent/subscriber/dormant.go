@@ -50,8 +50,7 @@ func loadDormant(store spool.Store) (map[datapath.Handle]dormant, error) {
 		return nil, err
 	}
 	accounts := make(map[datapath.Handle]dormant)
-	return accounts, eachAccount(store, noPolicies, func(a *account, value []byte) {
-		state := value[:len(value)-len(compact.Append(nil, a.codeCheckpoint))]
+	return accounts, eachAccount(store, noPolicies, func(a *account, state []byte) {
 		accounts[a.handle] = dormant{a, bytes.Clone(state)}
 	})
 }

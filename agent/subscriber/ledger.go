@@ -100,7 +100,7 @@ type Ledger struct {
 func New(options Options) *Ledger {
 	options.Max = cmp.Or(options.Max, DefaultMax)
 	l := &Ledger{
-		options: options, log: logs.Throttled(options.Log), lines: make(map[string]*line), directory: newDirectory(),
+		options: options, log: logs.Throttled(options.Log), lines: make(map[string]*line), directory: newDirectory(0),
 		overseers: make(map[string]Overseer),
 		started:   make(chan struct{}), stopped: make(chan struct{}), inbox: inbox{wake: make(chan struct{}, 1)},
 	}

@@ -207,16 +207,13 @@ func (l *Ledger) publish(s *step) {
 	*s.effects = effects{records: s.records[:0], sends: s.sends[:0]}
 }
 
-func (l *Ledger) encode(a *account) (digest uint64) {
-	r := &l.round
-	r.encoded = compact.Append(r.encoded[:0], func(c *compact.Coder) { a.codeState(c, nil) })
-	return maphash.Bytes(r.seed, r.encoded)
-}
+func (r *round) digestOf(state []byte) uint64 { return maphash.Bytes(r.seed, state) }
 
 // store writes an account only if it has changed, which traffic alone does not do.
 func (l *Ledger) store(s *step) {
 	r := &l.round
-	digest := l.encode(s.account)
+	r.encoded = compact.Append(r.encoded[:0], func(c *compact.Coder) { s.codeState(c, nil) })
+	digest := r.digestOf(r.encoded)
 	changed := digest != s.digest
 	if changed {
 		s.takeCheckpoint()

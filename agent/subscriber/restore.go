@@ -45,7 +45,12 @@ func (l *Ledger) load() (accounts []*account, err error) {
 	}
 	l.marks = l.storedMarks
 	l.marks.epoch = l.host.Epoch
-	err = eachAccount(l.options.Store, l.rules.catalog, func(a *account, _ []byte) { accounts = append(accounts, a) })
+	err = eachAccount(l.options.Store, l.rules.catalog, func(a *account, state []byte) {
+		a.digest, accounts = l.round.digestOf(state), append(accounts, a)
+	})
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.directory = newDirectory(len(accounts))
 	for i := 0; i < len(accounts) && err == nil; i++ {
 		err = l.enrol(accounts[i])
 	}
@@ -54,8 +59,6 @@ func (l *Ledger) load() (accounts []*account, err error) {
 
 // enrol puts a stored account into the directory.
 func (l *Ledger) enrol(a *account) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
 	l.byHandle[a.handle] = a
 	if a.phase != gone {
 		l.byID.ReplaceOrInsert(listing{a.subscriber.ID, a})
@@ -67,7 +70,7 @@ func (l *Ledger) enrol(a *account) error {
 	}
 	l.index(a, a.started.wall)
 	l.rename(a, names{})
-	a.digest, a.stale, a.unsettled = l.encode(a), true, !a.steady()
+	a.stale, a.unsettled = true, !a.steady()
 	for _, c := range a.sessions {
 		c.doubtful, c.state = c.pending != nil, l.rules.share(c.state)
 		if l.lines[c.credit] == nil {

@@ -34,12 +34,13 @@ func accountKey(handle datapath.Handle) []byte {
 	return binary.BigEndian.AppendUint32(nil, uint32(handle))
 }
 
-// eachAccount reads every stored account. The value lasts only for the visit.
-func eachAccount(store spool.Store, known *catalog, visit func(a *account, value []byte)) error {
+// eachAccount reads every stored account. state is its value without the checkpoint, and lasts only for the visit.
+func eachAccount(store spool.Store, known *catalog, visit func(a *account, state []byte)) error {
 	return store.Each(accountTable, nil, func(key, value []byte) error {
-		a := new(account)
+		a, state := new(account), value
 		err := compact.Read(value, func(c *compact.Coder) {
 			a.codeState(c, known)
+			state = value[:len(value)-c.Unread()]
 			a.codeCheckpoint(c)
 			c.Require(len(key) == 4 && a.coherent())
 		})
@@ -47,7 +48,7 @@ func eachAccount(store spool.Store, known *catalog, visit func(a *account, value
 			return fmt.Errorf("entry %x: %w", key, err)
 		}
 		a.handle = datapath.Handle(binary.BigEndian.Uint32(key))
-		visit(a, value)
+		visit(a, state)
 		return nil
 	})
 }

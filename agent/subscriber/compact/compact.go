@@ -38,6 +38,9 @@ func Read(data []byte, code func(*Coder)) error {
 // Reading tells Read from Append.
 func (c *Coder) Reading() bool { return c.reading }
 
+// Unread is how many octets a Read has yet to take.
+func (c *Coder) Unread() int { return len(c.data) }
+
 // Fail ends a Read with an error, unless that is nil. Later fields read as zero.
 func (c *Coder) Fail(err error) {
 	if c.err == nil && err != nil {
