@@ -21,7 +21,7 @@ func FuzzParse(f *testing.F) {
 }
 
 // FuzzFromAPI takes its input as a request's body and as the stored file. Whatever is accepted must
-// mean the same to the next process.
+// mean the same in the form in which it is stored.
 func FuzzFromAPI(f *testing.F) {
 	f.Add([]byte(granting))
 	f.Add([]byte(`crane: {listen: , sessions: [&a {id: 0x10, name: "a\"b\\c\n<é😀> # \t", servers: [{address: "::1"}]}, {<<: *a, id: 2, name: b}]}`))
@@ -34,12 +34,13 @@ func FuzzFromAPI(f *testing.F) {
 		accepted, err := local.Propose(data, Author{})
 		if err != nil {
 			rig.Check(t, os.WriteFile(local.StoredPath(), data, 0o600))
-			if accepted, err = local.InForce(); err != nil {
-				return
-			}
+			accepted, err = local.InForce()
+			rig.Check(t, os.Remove(local.StoredPath()))
 		}
-		rig.Check(t, accepted.Store())
-		again, err := local.InForce()
+		if err != nil {
+			return
+		}
+		again, err := local.Propose(accepted.Document, Author{})
 		rig.Check(t, err)
 		if changed := accepted.Differences(again); len(changed) > 0 || again.ETag() != accepted.ETag() {
 			t.Errorf("%s came back as %s, which differs in %v", accepted.Document, again.Document, changed)
