@@ -80,27 +80,27 @@ func TestProbesAreAnsweredDuringALongReload(t *testing.T) {
 func TestRollbackThatFailsIsRetried(t *testing.T) {
 	t.Parallel()
 	s := newAPISite(t)
-	file := s.Write("day.pcap", pcnCapture(t))
+	s.Write("day.pcap", pcnCapture(t))
 	s.Configure("collectors: {capture: {files: [day.pcap]}}")
 	agent := s.StartAgent()
-	rig.Check(t, os.Rename(file, file+".away"))
+	s.Write("day.pcap", []byte("this is no longer a capture file"))
 	caller := socketCaller(t, s.Site)
 	caller.put(http.StatusOK, "?confirm_within=1s", "spool: {max_size: 2GiB}")
 	agent.Until("going back has failed", func() bool { return slices.Contains(alarmNames(s.Status()), "config_rollback_failed") })
 	wantText(t, caller.expect(http.StatusConflict, "POST /v1/config/rollback", "").body, "day.pcap")
 	s.wantInForce(api.FromAPI, 2<<30)
 
-	rig.Check(t, os.Rename(file+".away", file))
+	s.Write("day.pcap", pcnCapture(t))
 	agent.Until("it has gone back", func() bool { return slices.Equal(alarmNames(s.Status()), []string{"config_rolled_back"}) })
 	s.wantInForce(api.FromFile, 1<<30)
 }
 
 func TestReloadThatCannotGoBackEndsTheAgent(t *testing.T) {
 	s := newAPISite(t)
-	file := s.Write("day.pcap", pcnCapture(t))
+	s.Write("day.pcap", pcnCapture(t))
 	s.Configure(s.Billing(), "collectors: {capture: {files: [day.pcap]}}")
 	agent := s.StartAgent()
-	rig.Check(t, os.Remove(file))
+	s.Write("day.pcap", []byte("this is no longer a capture file"))
 	s.Configure(s.Billing(), `api: {listen: ["http://`+s.CRANE+`"]}`)
 	agent.Signal(syscall.SIGHUP)
 	wantExit(t, agent, 1, "address already in use", "and so did going back", "day.pcap")
