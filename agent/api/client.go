@@ -61,12 +61,12 @@ func call[T any](ctx context.Context, c *Client, r request) (answer T, err error
 		ctx, cancel = context.WithTimeout(ctx, r.timeout)
 		defer cancel()
 	}
-	response, body, err := c.exchange(ctx, r)
+	status, body, err := c.exchange(ctx, r)
 	if err != nil {
 		return answer, c.explain(cmp.Or(ctx.Err(), err))
 	}
-	if response.StatusCode >= http.StatusBadRequest {
-		refusal := Refusal{Status: response.StatusCode, Message: "the agent answered " + response.Status}
+	if status >= http.StatusBadRequest {
+		refusal := Refusal{Status: status, Message: fmt.Sprintf("the agent answered %d %s", status, http.StatusText(status))}
 		_ = json.Unmarshal(body, &refusal) // any other body leaves the status as the reason
 		return answer, &refusal
 	}
@@ -77,26 +77,28 @@ func call[T any](ctx context.Context, c *Client, r request) (answer T, err error
 }
 
 // exchange uses a connection once. An http.Client would link its pools and proxies into the daemon.
-func (c *Client) exchange(ctx context.Context, r request) (response *http.Response, body []byte, err error) {
+func (c *Client) exchange(ctx context.Context, r request) (status int, body []byte, err error) {
 	sent, err := http.NewRequestWithContext(ctx, r.method, "http://tallygate"+r.route, bytes.NewReader(r.body))
 	if err != nil {
-		return nil, nil, err
+		return 0, nil, err
 	}
 	if r.ifMatch != "" {
 		sent.Header.Set("If-Match", r.ifMatch)
 	}
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.socket)
 	if err != nil {
-		return nil, nil, err
+		return 0, nil, err
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	writeErr := sent.Write(conn) // the agent may refuse a request without reading all of it
-	if response, err = http.ReadResponse(bufio.NewReader(conn), sent); err != nil {
-		return nil, nil, cmp.Or(writeErr, err)
+	response, err := http.ReadResponse(bufio.NewReader(conn), sent)
+	if err != nil {
+		return 0, nil, cmp.Or(writeErr, err)
 	}
+	defer response.Body.Close()
 	body, err = io.ReadAll(io.LimitReader(response.Body, maxAnswerSize))
-	return response, body, err
+	return response.StatusCode, body, err
 }
 
 func (c *Client) explain(err error) error {
