@@ -14,7 +14,10 @@ import (
 	"tallygate/platform/transport"
 )
 
-var schedules = flag.Int("schedules", 100, "how many seeded schedules TestSimulation runs")
+var (
+	schedules = flag.Int("schedules", 100, "how many seeded schedules TestSimulation runs")
+	firstSeed = flag.Int("first", 0, "the seed of the first, to repeat a failure or to split a long run")
+)
 
 const (
 	simulatedApplication, simulatedCommand = 4, 272
@@ -44,7 +47,7 @@ type simulation struct {
 
 func TestSimulation(t *testing.T) {
 	events := rig.Events{}
-	for seed := 0; seed < *schedules && !t.Failed(); seed++ {
+	for seed := *firstSeed; seed < *firstSeed+*schedules && !t.Failed(); seed++ {
 		synctest.Test(t, func(t *testing.T) {
 			s := newSimulation(t, seed, events)
 			for range steps {

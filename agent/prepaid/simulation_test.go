@@ -17,7 +17,10 @@ import (
 	"tallygate/lab/rig"
 )
 
-var schedules = flag.Int("schedules", 100, "how many seeded schedules TestSimulation runs")
+var (
+	schedules = flag.Int("schedules", 100, "how many seeded schedules TestSimulation runs")
+	firstSeed = flag.Int("first", 0, "the seed of the first, to repeat a failure or to split a long run")
+)
 
 // simulation is a site whose agent is killed, and whose server stalls, loses requests and takes them in any order.
 type simulation struct {
@@ -56,7 +59,7 @@ type exchange struct {
 
 func TestSimulation(t *testing.T) {
 	events := rig.Events{}
-	for seed := 0; seed < *schedules && !t.Failed(); seed++ {
+	for seed := *firstSeed; seed < *firstSeed+*schedules && !t.Failed(); seed++ {
 		inSite(t, func(site *site) {
 			s := newSimulation(site, seed, events)
 			for range 70 {
