@@ -67,6 +67,25 @@ func TestAnotherServerBehindARelayIsToldTheRest(t *testing.T) {
 	}
 }
 
+func TestALateAcknowledgementOfAnEndForgetsNoLaterOnset(t *testing.T) {
+	r := newReporter(1)
+	r.usePath("pdp")
+	cross := func(congested bool) (uint64, []state) {
+		states := []state{r.due([]marks.Level{{Congested: congested, Crossed: true}}, nil)[0].state}
+		number, _ := r.send(states, time.Time{})
+		return number, states
+	}
+	late, end := cross(false)
+	cross(true)
+	last, _ := cross(false) // if this one is lost and the agent killed, the onset stands
+	if ended := r.succeeded(late, end, "pdp"); len(ended) > 0 {
+		t.Error("the first end counts as the last word")
+	}
+	if ended := r.succeeded(last, end, "pdp"); len(ended) != 1 {
+		t.Error("the last end does not")
+	}
+}
+
 func TestHistory(t *testing.T) {
 	at := time.UnixMilli
 	h := history{length: 400 * time.Millisecond, span: 2 * time.Second}

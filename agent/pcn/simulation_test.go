@@ -13,7 +13,7 @@ import (
 	"tallygate/lab/rig"
 )
 
-var schedules = flag.Int("schedules", 2000, "how many seeded schedules TestSimulation runs")
+var schedules = flag.Int("schedules", 5000, "how many seeded schedules TestSimulation runs")
 
 const (
 	simulatedAggregates = 3
