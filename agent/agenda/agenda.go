@@ -7,7 +7,7 @@ import "container/heap"
 // Place is embedded in whatever goes on an agenda. The zero value is on none.
 type Place struct{ number int } // from 1
 
-func (p *Place) place() *Place { return p }
+func (p *Place) place() *Place { return p } //nolint:unused // Agenda calls it through its type parameter
 
 // Item is a pointer to a struct that embeds a Place.
 type Item[T any] interface {

@@ -165,7 +165,7 @@ func (o *modelOCS) conditions() diameter.AVPs {
 	switch {
 	case o.Chance(8):
 		all = append(all, validityTime.New(3))
-	case o.Chance(8):
+	case o.Chance(9):
 		all = append(all, holdingTime.New(2))
 	case o.Chance(6):
 		o.Note("final units")

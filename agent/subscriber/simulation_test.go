@@ -132,7 +132,7 @@ func (m *modelServer) conclude(i int) {
 	case m.Chance(14):
 		m.Note("undelivered")
 		failure.Delivery = sub.Undelivered
-	case m.Chance(14):
+	case m.Chance(13):
 		m.Note("lost request")
 	case m.Chance(10):
 		m.serve(request)
@@ -206,9 +206,9 @@ func (m *modelServer) vary(grant *sub.Grant) {
 	switch {
 	case m.Chance(8):
 		grant.Validity = 3 * time.Second
-	case m.Chance(8):
+	case m.Chance(9):
 		grant.Holding = new(2 * time.Second)
-	case m.Chance(8):
+	case m.Chance(7):
 		grant.TariffChange = time.Now().Add(time.Second)
 	case m.Chance(6):
 		m.Note("last grant")
