@@ -140,6 +140,22 @@ func TestNamesOutliveTheSubscriber(t *testing.T) {
 	})
 }
 
+func TestReloadsDoNotProlongAName(t *testing.T) {
+	arrangement{options: sub.Options{NameLifetime: time.Minute}}.run(t, func(t *testing.T, b *bench) {
+		b.Options.ProcessStarted = time.Now()
+		same(t, "added", b.addPostpaid("alice", aliceAddress.String()), nil)
+		time.Sleep(time.Hour)
+		b.delete()
+		for _, want := range []string{"alice", "alice", ""} {
+			time.Sleep(20 * time.Second)
+			b.Stop()
+			b.Start()
+			time.Sleep(5 * time.Second)
+			same(t, "the name", b.Ledger.NameOf(1), want)
+		}
+	})
+}
+
 func TestStaticSubscribersFollowTheConfiguration(t *testing.T) {
 	static := func(id, address string) sub.Subscriber {
 		s := person(id, address)

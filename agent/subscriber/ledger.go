@@ -50,6 +50,8 @@ type Options struct {
 	PacketIdle time.Duration
 	// NameLifetime is how long after a subscriber has gone its flows may still be exported.
 	NameLifetime time.Duration
+	// ProcessStarted is when the first ledger of this process did. The zero time means this one.
+	ProcessStarted time.Time
 }
 
 // Host is the kernel that a ledger drives.

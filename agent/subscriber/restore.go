@@ -119,7 +119,10 @@ func (l *Ledger) adopt(accounts []*account) error {
 			if lost {
 				gap.include(a)
 			}
-			l.stepAt(a, func(s *step) { s.resume(lost) })
+			l.stepAt(a, func(s *step) {
+				s.resume(lost)
+				s.resumeForgetting(l.options.ProcessStarted)
+			})
 		}
 		l.reportGap(gap)
 	})
@@ -159,6 +162,20 @@ func (s *step) resume(countsLost bool) {
 	case s.scheme.obsolete && s.serving():
 		s.restart(s.subscriber, Reconfigured)
 	}
+}
+
+// resumeForgetting counts the time for which earlier ledgers of this process have remembered a subscriber
+// that has gone, or frequent reloads would keep it for ever. Time without a process does not count, since
+// the subscriber's last flows wait in the kernel meanwhile.
+func (s *step) resumeForgetting(processStarted time.Time) {
+	if s.phase != gone || processStarted.IsZero() {
+		return
+	}
+	remembered := s.now.wall.Sub(processStarted)
+	if s.checkpoint.boot <= s.now.boot { // otherwise it is from before a reboot
+		remembered = min(remembered, s.now.boot-s.checkpoint.boot)
+	}
+	s.endAt = s.now.boot + max(s.nameLifetime-remembered, time.Millisecond)
 }
 
 // loseCounts ends the stay at its checkpoint, since the kernel's counts are gone. The reading must be empty.

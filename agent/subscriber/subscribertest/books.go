@@ -37,9 +37,8 @@ type Books struct {
 	// Lenient takes usage even for a session that has ended.
 	Lenient bool
 
-	schedule *Schedule
-	// allowance is the octets that one outage may add to a bucket's grant.
-	allowance uint64
+	schedule  *Schedule
+	allowance subscriber.Allowance
 	sessions  map[string]*booked
 	// debited is by bucket.
 	debited [2]uint64
@@ -157,12 +156,14 @@ func (b *Books) debit(s *booked, c *Claim) {
 	b.checkGrants(s, c, before)
 }
 
-// checkGrants allows the usage between two reports to go beyond the grants by one outage's allowance.
+// checkGrants allows the usage between two reports to go beyond the grants by one outage's allowance,
+// and by the rest of the portion that was being served when the first of them was made.
 func (b *Books) checkGrants(s *booked, c *Claim, before [2]subscriber.Usage) {
-	slack := b.allowance
+	portions := uint64(b.allowance.Attempts)
 	if c.Kind == subscriber.Final { // which may carry an Update's usage too
-		slack *= 2
+		portions *= 2
 	}
+	slack := (portions + 1) * b.allowance.Octets
 	exceeds := func(used, before, granted, slack uint64) bool {
 		if used > granted && slack > 0 {
 			b.schedule.Note("allowance used")

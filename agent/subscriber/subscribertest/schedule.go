@@ -118,7 +118,7 @@ func newcomer(user string) subscriber.Subscriber {
 // Run plays the schedule against a server, heals everything, and audits the books.
 func (s *Schedule) Run(policy subscriber.Policy, server Server) {
 	s.server, s.disk.Writing = server, s.traffic
-	s.Books.allowance = policy.Allowance.Octets * uint64(policy.Allowance.Attempts)
+	s.Books.allowance = policy.Allowance
 	s.Gateway = OnDisk(s.t, &s.disk, s.options(policy), server.Attach)
 	s.t.Cleanup(s.die)
 	s.Start()
