@@ -16,7 +16,7 @@ func (a *assembly) startGy() error {
 		return nil
 	}
 	options := section.Options(a.Config.Diameter.OriginRealm)
-	options.Predictor = a.predictor()
+	options.Predictor, options.Repeats = a.predictor(), &a.gyRepeats
 	if a.ledger == nil {
 		a.gy = gy.New(options, a.diameter, noSessions{}, a.Log)
 		return nil

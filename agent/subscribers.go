@@ -26,6 +26,7 @@ func (a *assembly) openLedger() error {
 	if a.Config.Subscribers != nil {
 		options := a.Config.LedgerOptions()
 		options.Store, options.Alarms, options.Log = a.spool, a.alarms, a.Log
+		options.ProcessStarted = a.started
 		a.ledger = subscriber.New(options)
 	}
 	return nil

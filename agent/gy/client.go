@@ -1,6 +1,7 @@
 package gy
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -48,7 +49,8 @@ func New(options Options, node *diameter.Node, ledger Ledger, log *slog.Logger) 
 	c := &Client{
 		format: format{Options: options, optional: includedAVPs(options.Include), originHost: node.OriginHost(), stateID: node.StateID()},
 		node:   node, ledger: ledger, log: logs.Throttled(log), gateway: options.GatewayAddresses,
-		parked: make(map[*exchange]struct{}), ordering: make(map[string]int), overtaking: overtaking{began: time.Now()},
+		parked: make(map[*exchange]struct{}), ordering: make(map[string]int),
+		overtaking: overtaking{began: time.Now(), Repeats: cmp.Or(options.Repeats, new(Repeats))},
 	}
 	vendors := []uint32{diameter.Vendor3GPP}
 	if slices.Contains(options.Include, alcIPv6Address) {

@@ -1,6 +1,7 @@
 package gy
 
 import (
+	"sync"
 	"time"
 
 	"tallygate/agent/diameter"
@@ -21,6 +22,12 @@ type overtaking struct {
 	connections int
 	// began is when the counting did. An older session has also had connections that were not counted.
 	began time.Time
+	*Repeats
+}
+
+// Repeats has when each such CCR-T was first disowned. The zero value is ready.
+type Repeats struct {
+	mu    sync.Mutex
 	since map[string]time.Time
 }
 
@@ -29,6 +36,8 @@ func (o *overtaking) repeats(r *subscriber.Request, result diameter.Result, now 
 	if r.Kind != subscriber.Final || len(r.State) > 0 { // a session has a state once its server has spoken
 		return false
 	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
 	since, known := o.since[r.ID]
 	switch {
 	case result != diameter.UnknownSessionID, known && now.Sub(since) >= transitTime:

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"tallygate/agent/gy"
 	"tallygate/agent/subscriber"
 	"tallygate/lab/ocs"
 )
@@ -61,6 +62,20 @@ func TestATerminationOfASessionThatNeverOpensIsGivenUp(t *testing.T) {
 		w.pass(3 * time.Minute)
 		sent := len(w.backup.Requests())
 		if w.pass(10 * time.Minute); len(w.backup.Requests()) != sent {
+			t.Errorf("it is still sent: %q", w.history(w.backup))
+		}
+	})
+}
+
+func TestReloadsDoNotProlongTheRepeats(t *testing.T) {
+	inWorld(t, setup{plan: ample, change: func(o *gy.Options) { o.Repeats = new(gy.Repeats) }}, func(w *world) {
+		w.overtake()
+		for range 4 {
+			w.pass(time.Minute)
+			w.restart()
+		}
+		sent := len(w.backup.Requests())
+		if w.pass(time.Minute); len(w.backup.Requests()) != sent {
 			t.Errorf("it is still sent: %q", w.history(w.backup))
 		}
 	})

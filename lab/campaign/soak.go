@@ -17,8 +17,9 @@ import (
 )
 
 const (
-	// The longest soak leaves plenty of each balance.
-	shortestSoak, longestSoak = time.Minute, 2 * time.Hour
+	// The shortest soak's warm-up outlasts the five minutes for which the agent remembers a subscriber
+	// that has gone. The longest leaves plenty of each balance.
+	shortestSoak, longestSoak = 24 * time.Minute, 2 * time.Hour
 	// soakTurn is the longest pause between a soak's faults.
 	soakTurn = time.Second
 )
