@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"encoding/binary"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -11,6 +12,7 @@ import (
 	"sync"
 
 	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -48,16 +50,13 @@ func openFlowTables(pins *pinDir, maxFlows int) (*FlowTables, error) {
 	if maxFlows < 1 || maxFlows > maxTableSize {
 		return nil, fmt.Errorf("collectors.max_flows is %d, and the kernel's table holds 1 to %d", maxFlows, maxTableSize)
 	}
-	spec, err := readSpec()
+	slot, err := pins.adopt(activeFlowsMap, &ebpf.MapSpec{
+		Name: activeFlowsMap, Type: ebpf.ArrayOfMaps, KeySize: 4, MaxEntries: 1, InnerMap: tableSpec(0),
+	})
 	if err != nil {
 		return nil, err
 	}
-	t := &FlowTables{pins: pins, spec: spec.Maps[activeFlowsMap].InnerMap.Copy()}
-	t.spec.Name, t.spec.MaxEntries = "flows", uint32(maxFlows)+1
-	t.spec.Contents = []ebpf.MapKV{{Key: flowKey{}, Value: flowValue{First: math.MaxUint64}}}
-	if t.slot, err = pins.adopt(activeFlowsMap, spec.Maps[activeFlowsMap]); err != nil {
-		return nil, err
-	}
+	t := &FlowTables{pins: pins, slot: slot, spec: tableSpec(maxFlows)}
 
 	generations, err := pinnedGenerations(pins)
 	if err != nil {
@@ -68,6 +67,15 @@ func openFlowTables(pins *pinDir, maxFlows int) (*FlowTables, error) {
 		generations = []uint64{rand.Uint64N(1<<62) + 1}
 	}
 	return t, t.activate(generations...)
+}
+
+// tableSpec is struct flow_table in bpf/flows.h, with its overflow counter.
+func tableSpec(maxFlows int) *ebpf.MapSpec {
+	return &ebpf.MapSpec{
+		Name: "flows", Type: ebpf.Hash, Flags: unix.BPF_F_NO_PREALLOC, MaxEntries: uint32(maxFlows) + 1,
+		KeySize: uint32(binary.Size(flowKey{})), ValueSize: uint32(binary.Size(flowValue{})),
+		Contents: []ebpf.MapKV{{Key: flowKey{}, Value: flowValue{First: math.MaxUint64}}},
+	}
 }
 
 func pinnedGenerations(pins *pinDir) ([]uint64, error) {
