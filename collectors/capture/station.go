@@ -108,14 +108,17 @@ func (s *station) statusLocked(inputs int, counters ...collectors.Counter) colle
 }
 
 // Largest implements collectors.Source.
-func (s *station) Largest(n int) (largest []record.Flow) {
+func (s *station) Largest(n int) []record.Flow {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.cache == nil {
+	if s.cache == nil || n <= 0 {
 		return nil
 	}
-	for _, f := range s.cache.Largest(n) {
-		largest = append(largest, s.describe(&f))
+	largest := collectors.Largest{N: n}
+	for f := range s.cache.All {
+		if largest.Admits(f.Octets) {
+			largest.Add(s.describe(f))
+		}
 	}
-	return largest
+	return largest.Flows()
 }

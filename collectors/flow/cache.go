@@ -1,7 +1,6 @@
 package flow
 
 import (
-	"cmp"
 	"slices"
 
 	"tallygate/collectors/packet"
@@ -110,17 +109,11 @@ func (c *Cache) emit(e *entry, reason record.EndReason) {
 	c.export(&e.Flow)
 }
 
-// Largest returns up to n open flows, most octets first.
-func (c *Cache) Largest(n int) []Flow {
-	var largest []Flow
+// All yields the open flows, which must not be changed.
+func (c *Cache) All(yield func(*Flow) bool) {
 	for _, e := range c.table.all {
-		if n <= 0 || len(largest) == n && e.Octets <= largest[n-1].Octets {
-			continue
+		if !yield(&e.Flow) {
+			return
 		}
-		at, _ := slices.BinarySearchFunc(largest, e.Octets, func(f Flow, octets uint64) int {
-			return cmp.Compare(octets, f.Octets)
-		})
-		largest = slices.Insert(largest[:min(len(largest), n-1)], at, e.Flow)
 	}
-	return largest
 }

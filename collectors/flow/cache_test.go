@@ -238,11 +238,15 @@ func TestMemoryStaysBoundedAndEveryFlowCanBeFound(t *testing.T) {
 	}
 }
 
-func TestLargest(t *testing.T) {
-	cache := New(Settings{}, func(*Flow) {})
-	cache.Add([]packet.Packet{at(0, 1), at(0, 2), at(0, 2), at(0, 3), at(0, 3), at(0, 3), at(0, 4)})
-	if top := cache.Largest(2); len(top) != 2 || top[0].SourcePort != 3 || top[1].SourcePort != 2 || len(cache.Largest(9)) != 4 || cache.Largest(0) != nil {
-		t.Errorf("the two largest are %+v", top)
+func TestAllYieldsOnlyOpenFlows(t *testing.T) {
+	cache := New(Settings{MaxFlows: 2}, func(*Flow) {})
+	cache.Add([]packet.Packet{at(0, 1), at(1, 2), at(1, 2), at(2, 3)})
+	packets := make(map[uint16]uint64)
+	for f := range cache.All {
+		packets[f.SourcePort] = f.Packets
+	}
+	if len(packets) != 2 || packets[2] != 2 || packets[3] != 1 {
+		t.Errorf("the packets by port are %v", packets)
 	}
 }
 
