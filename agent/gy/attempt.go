@@ -11,6 +11,8 @@ type attempt struct {
 	handling   Handling
 	mayMove    bool
 	newSession bool
+	// afterService says that the request holds up no service.
+	afterService bool
 
 	// resent says that the ledger knows of a copy from an earlier attempt.
 	resent bool
@@ -26,6 +28,7 @@ func newAttempt(options *Options, request *subscriber.Request, s *server) attemp
 	}
 	return attempt{
 		kind: request.Kind, resent: request.Resent, handling: handling, newSession: options.NewSession,
+		afterService: request.Kind == subscriber.Final || request.PrecedesFinal,
 		// A session that has no server yet may go to any (section 5.7).
 		mayMove: s.peer == "" || s.allowsFailover(options.Failover),
 	}
@@ -44,8 +47,9 @@ const (
 
 // expired handles the end of Tx, and then that of the request timeout.
 func (a *attempt) expired(hasBackup bool) step {
-	// A final request holds up no service, so the handling does not cut its wait short.
-	if a.overdue || a.handling == Terminate && a.kind != subscriber.Final {
+	// The handling does not cut short a wait that holds up no service. So an update follows the same
+	// path to a backup as the final request behind it, and is not left behind unbilled.
+	if a.overdue || a.handling == Terminate && !a.afterService {
 		return giveUp
 	}
 	a.overdue = true

@@ -197,6 +197,17 @@ func TestADebitedUpdateIsNotRepeatedInTheTermination(t *testing.T) {
 	}
 }
 
+// A silent server still counts as open until the watchdog finds out, which can take longer than all the repeats.
+func TestAnUpdateLeavesASilentServerAheadOfItsTermination(t *testing.T) {
+	inWorld(t, setup{plan: ample, change: func(o *gy.Options) { o.Failover, o.Tx = true, time.Second }}, func(w *world) {
+		w.add()
+		w.ocs.Hang(true)
+		w.offer(0, 1000, 1000)
+		w.pass(time.Minute)
+		w.expectSettled()
+	})
+}
+
 func TestARestartRetransmitsWhenAPeerIsBack(t *testing.T) {
 	inWorld(t, setup{plan: ample}, func(w *world) {
 		w.add()

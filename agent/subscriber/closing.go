@@ -94,7 +94,7 @@ func (l *line) deliver(delivery *outbox.Delivery) {
 }
 
 func (l *line) try(request Request, delivery *outbox.Delivery, ended func(outcome)) {
-	request.Resent = request.Resent || delivery.Repeated
+	request.Resent, request.PrecedesFinal = request.Resent || delivery.Repeated, request.Kind != Final
 	l.send(&request, &flight{ended: ended})
 }
 

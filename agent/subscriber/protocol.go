@@ -97,6 +97,8 @@ type Request struct {
 	Time   time.Time
 	// Resent says that a server may have had this very request: before a restart, or without answering.
 	Resent bool
+	// PrecedesFinal marks a request of an ended session that must get through before the Final one.
+	PrecedesFinal bool
 	// Reopens marks the Initial request of a session that follows one which failed with Reopen.
 	Reopens bool
 	// Reports has every category in the Initial request, those that are due in an Update, and in
