@@ -293,9 +293,7 @@ func (s *simulation) audit() {
 	}
 	for _, g := range s.guests {
 		agrees := func(billed, delivered uint64) bool { return billed == delivered || g.rebooted && billed < delivered }
-		if octets, began := stopped[g.name]; began || len(g.services) == 1 { // one service may be used before the admission that accounting starts with
-			s.require(agrees(octets, g.delivered[0]+g.delivered[1]), "the Stops do not have the usage that was delivered")
-		}
+		s.require(agrees(stopped[g.name], g.delivered[0]+g.delivered[1]), "the Stops do not have the usage that was delivered")
 		for bucket, service := range g.services {
 			s.require(agrees(reported[[2]string{g.name, service}], g.delivered[bucket]) || s.server.refused[g.name], "the usage reported is not the usage delivered")
 		}

@@ -243,8 +243,13 @@ func (s *step) goOnline() {
 
 // finish takes the last reading of a stay.
 func (s *step) finish() {
-	s.recordUsage(s.cause.String(), s.admitted)
-	if s.admitted {
+	// One category can have had service while another still waited for its first answer.
+	served := s.admitted || s.total().Octets() > 0
+	if served && !s.admitted {
+		s.announce(Began)
+	}
+	s.recordUsage(s.cause.String(), served)
+	if served {
 		s.announce(Ended)
 	}
 	for _, c := range s.sessions {
