@@ -1,14 +1,10 @@
 package flow
 
 import (
-	"slices"
 
 	"tallygate/collectors/packet"
 	"tallygate/spool/record"
 )
-
-// stride is how many packets have their memory fetched together.
-const stride = 64
 
 // Cache holds the open flows. It is not safe for concurrent use.
 type Cache struct {
@@ -20,7 +16,6 @@ type Cache struct {
 	timers    timers
 	fragments fragments
 	clock     clock
-	warmed    uint64
 }
 
 // New returns an empty cache, which grows as needed. The flow passed to export lasts only for
@@ -39,23 +34,28 @@ func (c *Cache) Len() int { return c.table.len() }
 // Add counts packets, whose times must be from 0 to MaxTime. It fills in their missing times
 // and ports. A frame that was skipped only moves the clock.
 func (c *Cache) Add(packets []packet.Packet) {
-	var hashes [stride]uint32
-	var guesses [stride]slot
-	for group := range slices.Chunk(packets, stride) {
-		for i := range group {
-			p := &group[i]
-			if p.Fragment != packet.Whole && p.Packets != 0 {
-				c.fragments.join(p)
+	var groups [3]group
+	hashing, guessing, counting := &groups[0], &groups[1], &groups[2]
+	for len(packets)+len(guessing.packets)+len(counting.packets) > 0 {
+		size := min(len(packets), stride)
+		hashing.packets, packets = packets[:size], packets[size:]
+		c.joinFragments(hashing.packets)
+		hashing.fetchSlots(&c.table)
+		guessing.fetchEntries(&c.table)
+		for i := range counting.packets {
+			p := &counting.packets[i]
+			if c.observe(p); p.Packets != 0 {
+				c.count(p, counting.hashes[i], counting.guesses[i])
 			}
-			hashes[i] = c.table.seed.hash(&p.Key)
 		}
-		c.warmed += c.table.guess(hashes[:len(group)], &guesses)
-		for i := range group {
-			p := &group[i]
-			c.observe(p)
-			if p.Packets != 0 {
-				c.count(p, hashes[i], guesses[i])
-			}
+		hashing, guessing, counting = counting, hashing, guessing
+	}
+}
+
+func (c *Cache) joinFragments(packets []packet.Packet) {
+	for i := range packets {
+		if p := &packets[i]; p.Fragment != packet.Whole && p.Packets != 0 {
+			c.fragments.join(p)
 		}
 	}
 }

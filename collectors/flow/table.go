@@ -63,27 +63,6 @@ func (t *table) find(key *packet.Key, hash uint32, guess slot) (*entry, uint32) 
 	}
 }
 
-// guess names the entry that each hash probably stands for, and reads its memory. Each loop's loads
-// do not depend on each other, so their cache misses overlap. The result only keeps the compiler from dropping them.
-func (t *table) guess(hashes []uint32, guesses *[stride]slot) (sum uint64) {
-	slots, mask := t.slots, t.mask()
-	for i, hash := range hashes {
-		guesses[i] = slots[hash&mask]
-	}
-	for i, hash := range hashes {
-		for at := hash + 1; guesses[i] != 0 && guesses[i].hash() != hash; at++ {
-			guesses[i] = slots[at&mask]
-		}
-	}
-	for _, s := range guesses[:len(hashes)] {
-		if s != 0 {
-			e := t.at(s.index())
-			sum += uint64(e.Source[0]) + e.Octets + uint64(e.closes)
-		}
-	}
-	return sum
-}
-
 // insert hands out an entry for a key that the table does not hold.
 func (t *table) insert(hash uint32) (*entry, uint32) {
 	if 2*t.len() >= len(t.slots) {

@@ -2,6 +2,7 @@ package packet
 
 const (
 	macAddresses      = 12
+	ethernetHeader    = macAddresses + 2
 	maxEthernetLength = 1500
 	vlanIDMask        = 0x0fff
 )
@@ -36,10 +37,10 @@ const (
 )
 
 func (d *decoder) ethernet(b []byte) Outcome {
-	if len(b) < macAddresses+2 {
+	if len(b) < ethernetHeader {
 		return Truncated
 	}
-	return d.etherType(be.Uint16(b[macAddresses:]), b[macAddresses+2:])
+	return d.etherType(be.Uint16(b[macAddresses:]), b[ethernetHeader:])
 }
 
 // typed decodes an EtherType and its payload.
@@ -178,7 +179,7 @@ func (d *decoder) mpls(b []byte) Outcome {
 }
 
 func looksLikeEthernet(b []byte) bool {
-	if len(b) < macAddresses+2 {
+	if len(b) < ethernetHeader {
 		return false
 	}
 	switch be.Uint16(b[macAddresses:]) {

@@ -150,27 +150,26 @@ func (p *Packet) fragment(id uint32, offset uint16) {
 	}
 }
 
+// transports is a table, since a processor cannot predict a branch between TCP and UDP.
+var transports = [256]struct {
+	ports    bool
+	flagMask uint16
+}{protocolTCP: {true, 0x0fff}, protocolUDP: {ports: true}, protocolSCTP: {ports: true}, protocolDCCP: {ports: true}, protocolUDPLite: {ports: true}}
+
 // transport reads as much as was captured of the header at this offset in the IP packet.
 func (d *decoder) transport(ip []byte, at int) {
-	const tcpFlagMask = 0x0fff
 	p, b := d.packet, after(ip, at)
 	if p.Fragment == LaterFragment {
 		return
 	}
-	switch p.Protocol {
-	case protocolTCP:
+	switch shape := &transports[p.Protocol]; {
+	case shape.ports && len(b) >= 4:
+		p.SourcePort, p.DestinationPort = be.Uint16(b), be.Uint16(b[2:])
 		if len(b) >= 14 {
-			p.TCPFlags = be.Uint16(b[12:]) & tcpFlagMask
+			p.TCPFlags = be.Uint16(b[12:]) & shape.flagMask
 		}
-		fallthrough
-	case protocolUDP, protocolSCTP, protocolDCCP, protocolUDPLite:
-		if len(b) >= 4 {
-			p.SourcePort, p.DestinationPort = be.Uint16(b), be.Uint16(b[2:])
-		}
-	default:
-		if p.IsICMP() && len(b) >= 2 {
-			p.DestinationPort = be.Uint16(b)
-		}
+	case p.IsICMP() && len(b) >= 2:
+		p.DestinationPort = be.Uint16(b)
 	}
 	if d.frame.Offload.SegmentSize != 0 {
 		d.segments(ip, at)

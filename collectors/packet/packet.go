@@ -116,6 +116,15 @@ func (f *Frame) Decode(p *Packet) Outcome {
 	p.Time, p.Tap, p.Interface, p.VLAN = f.Time, f.Tap, f.Interface, f.StrippedVLAN
 	d := decoder{frame: f, packet: p}
 	d.direction(f.Egress)
+	// Nearly every frame is one of these two, for which the calls on the long way cost as much as decoding IP.
+	if b := f.Data; f.Link == LinkEthernet && len(b) > ethernetHeader {
+		switch typeAndVersion := be.Uint32(b[macAddresses-1:]) >> 4 & 0xfffff; typeAndVersion {
+		case typeIPv4<<4 | 4:
+			return d.ipv4(b[ethernetHeader:])
+		case typeIPv6<<4 | 6:
+			return d.ipv6(b[ethernetHeader:])
+		}
+	}
 	return d.link(f.Link, f.Data)
 }
 

@@ -1,0 +1,8 @@
+package flow
+
+import "unsafe"
+
+// prefetch has the processor load these addresses into its cache, without waiting for them.
+//
+//go:noescape
+func prefetch(addresses []unsafe.Pointer)
