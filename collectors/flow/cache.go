@@ -1,7 +1,6 @@
 package flow
 
 import (
-
 	"tallygate/collectors/packet"
 	"tallygate/spool/record"
 )
