@@ -209,14 +209,14 @@ func TestUnpaidHTTPIsNotForwardedWithoutTheTable(t *testing.T) {
 func TestGuardHoldsLinksThatAreNotAttached(t *testing.T) {
 	g := topology.NewGateway(t, topology.Options{})
 	s := newSite(t, g.Namespace, Auto)
-	patterns := links.Patterns{"ppp[0-4]"}
+	patterns := links.Patterns{"ppp[0-4]", "dsl0"}
 	k := s.enforce(CreditSettings{Unknown: DropUnknown}, patterns...)
 	k.guard(s, firewall.Options{Guard: patterns})
 	rig.Check(t, k.credit.Add(alice, &Terms{Buckets: []Bucket{unlimited}}))
 
 	// Nothing follows the links yet, as when the agent is dead.
 	var flows []*topology.UDPFlow
-	for i, name := range []string{"ppp1", "ppp9"} {
+	for i, name := range []string{"ppp1", "ppp9", "dsl0"} {
 		near, far := topology.Connect(byte(10+i), g.Namespace, name, topology.NewNamespace(t), "eth0")
 		far.Namespace.Route(near)
 		g.Server.Namespace.Route(g.WAN, far)

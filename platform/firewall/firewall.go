@@ -46,6 +46,8 @@ type Options struct {
 	Log       *slog.Logger
 }
 
+func (o *Options) needTable() bool { return o.ResponderPort != 0 || len(o.Guard) > 0 }
+
 // Firewall is the table, and the loop that keeps it right.
 type Firewall struct {
 	options Options
@@ -71,7 +73,7 @@ func Open(options Options) (*Firewall, error) {
 		return nil, err
 	}
 	f := &Firewall{options: options, log: logs.Throttled(options.Log), table: newTable(options), wake: make(chan struct{}, 1)}
-	if len(f.table.chains) == 0 {
+	if !options.needTable() {
 		return f, Remove(options.Owner)
 	}
 	if err := options.Owner.MayTake(signer()); err != nil {
@@ -102,26 +104,18 @@ func (f *Firewall) StartRedirecting() {
 	})
 }
 
-// safeLinks returns the indexes that the guard must let through.
-func (f *Firewall) safeLinks() indexSet {
-	if len(f.options.Guard) == 0 {
-		return nil
+func (f *Firewall) safeLinks() safeLinks {
+	var candidates []links.Link
+	if len(f.options.Guard) > 0 {
+		candidates, f.changed = f.options.SafeLinks()
 	}
-	var safe []links.Link
-	safe, f.changed = f.options.SafeLinks()
-	indexes := make(indexSet)
-	for _, link := range safe {
-		if guarded(f.options.Guard, link.Name) {
-			indexes[link.Index] = struct{}{}
-		}
-	}
-	return indexes
+	return pickSafe(f.options.Guard, candidates)
 }
 
 // Run follows the links, serves Flush and restores the table, until ctx ends. The table stays.
 func (f *Firewall) Run(ctx context.Context) error {
 	var audits <-chan time.Time
-	if f.options.ResponderPort != 0 || len(f.options.Guard) > 0 {
+	if f.options.needTable() {
 		audits = time.Tick(auditInterval)
 	}
 	for {

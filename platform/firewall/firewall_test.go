@@ -40,7 +40,7 @@ func manyLinks() (safe []links.Link, changed <-chan struct{}) {
 	for i := range 20000 {
 		safe = append(safe, links.Link{Index: 100 + i, Name: fmt.Sprint("ppp", i)})
 	}
-	return append(safe, links.Link{Index: 50, Name: "lan00"}), nil
+	return append(safe, links.Link{Index: 50, Name: "lan00"}, links.Link{Index: 51, Name: "lan0"}), nil
 }
 
 func TestTheTableAsNftReadsIt(t *testing.T) {
@@ -51,7 +51,7 @@ func TestTheTableAsNftReadsIt(t *testing.T) {
 	listing := namespace.Run("nft", "list", "ruleset")
 	for _, want := range []string{
 		"meta mark & 0x00000100 == 0x00000100 tcp dport 80 redirect to :8099", "reject with tcp reset",
-		`iifname "lan0" iif != @safe_links drop`, `oifname "ppp*" oif != @safe_links drop`, "20099",
+		`iif != 51 iifname "lan0" drop`, `oifname "ppp*" oif != @safe_links drop`, "20099",
 	} {
 		if !strings.Contains(listing, want) {
 			t.Errorf("nft lists no %q in:\n%s", want, namespace.Run("nft", "--terse", "list", "ruleset"))
@@ -59,8 +59,8 @@ func TestTheTableAsNftReadsIt(t *testing.T) {
 	}
 	stop()
 	namespace.Do(func() { rig.Check(t, f.table.verify()) })
-	if len(f.table.safe) != 20000 {
-		t.Errorf("%d links are safe", len(f.table.safe))
+	if len(f.table.safe.listed) != 20000 {
+		t.Errorf("%d links are safe", len(f.table.safe.listed))
 	}
 	for _, damage := range []string{"flush ruleset", "flush chain inet tallygate unpaid", "flush set inet tallygate safe_links"} {
 		namespace.Run("nft", damage)
@@ -133,8 +133,8 @@ func TestTheSetOfLinksGrowsWithoutAnAlarm(t *testing.T) {
 			f.followLinks()
 			rig.Check(t, f.table.verify())
 		})
-		if len(f.table.safe) != count || f.options.Alarms.Raised(AlarmTableLost) {
-			t.Errorf("%d links of %d are safe; alarm: %t", len(f.table.safe), count, f.options.Alarms.Raised(AlarmTableLost))
+		if len(f.table.safe.listed) != count || f.options.Alarms.Raised(AlarmTableLost) {
+			t.Errorf("%d links of %d are safe; alarm: %t", len(f.table.safe.listed), count, f.options.Alarms.Raised(AlarmTableLost))
 		}
 	}
 }

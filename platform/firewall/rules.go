@@ -2,14 +2,11 @@ package firewall
 
 import (
 	"slices"
-	"strings"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
-
-	"tallygate/platform/links"
 )
 
 const (
@@ -98,39 +95,4 @@ func redirectChains(mark uint32, port uint16) []*chain {
 		newChain("responder_out", nftables.ChainTypeFilter, nftables.ChainHookOutput, filterPriority,
 			slices.Concat(tcpPort(sourcePort, port), translated, setMark)),
 	}
-}
-
-// stem is how every name that matches a pattern starts, which is all that nftables can test. A
-// plain name ends with its NUL. Other links with the same stem are among the safe ones.
-func stem(pattern string) string {
-	if wildcard := strings.IndexAny(pattern, `*?[\`); wildcard >= 0 {
-		return pattern[:wildcard]
-	}
-	return pattern + "\x00"
-}
-
-func guarded(patterns links.Patterns, name string) bool {
-	return slices.ContainsFunc(patterns, func(pattern string) bool { return strings.HasPrefix(name+"\x00", stem(pattern)) })
-}
-
-func guardChain(patterns links.Patterns, safe *nftables.Set) *chain {
-	var rules []rule
-	for _, pattern := range patterns {
-		for _, side := range [][2]expr.MetaKey{{expr.MetaKeyIIFNAME, expr.MetaKeyIIF}, {expr.MetaKeyOIFNAME, expr.MetaKeyOIF}} {
-			unsafe := rule{&expr.Meta{Key: side[1], Register: 1}, &expr.Lookup{SourceRegister: 1, SetName: safe.Name, Invert: true}}
-			rules = append(rules, slices.Concat(nameStarts(side[0], stem(pattern)), unsafe, drop))
-		}
-	}
-	return newChain(guardChainName, nftables.ChainTypeFilter, nftables.ChainHookForward, filterPriority, rules...)
-}
-
-func nameStarts(key expr.MetaKey, stem string) rule {
-	if stem == "" {
-		return nil
-	}
-	data := []byte(stem)
-	if strings.HasSuffix(stem, "\x00") { // as nft writes a whole name, so that it also lists it as one
-		data = append(data, make([]byte, unix.IFNAMSIZ-len(data))...)
-	}
-	return rule{&expr.Meta{Key: key, Register: 1}, &expr.Cmp{Register: 1, Data: data}}
 }

@@ -3,56 +3,57 @@ package firewall
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/google/nftables"
-	"github.com/google/nftables/binaryutil"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
+	"tallygate/platform/links"
 	"tallygate/platform/owner"
 )
 
 const (
 	tableName = "tallygate"
-	// elementBatch keeps a message within the 64 KiB of a netlink attribute.
-	elementBatch = 1024
 	// socketBuffer holds a batch with every link that the datapath can have, and its answers.
 	socketBuffer = 8 << 20
-	// spareLinks is how many a set has room for at least.
-	spareLinks = 256
 )
 
 var ownTable = &nftables.Table{Family: nftables.TableFamilyINet, Name: tableName}
 
-// indexSet holds interface indexes.
-type indexSet map[int]struct{}
-
 // table is what the kernel should have.
 type table struct {
 	signature []byte
-	chains    []*chain
-	// dormant are the redirect's chains, until they are needed and join the others.
-	dormant []*chain
-	// set is nil without a guard. It holds safe.
-	set  *nftables.Set
-	safe indexSet
+	// responder is the chains for the responder. The dormant ones join them when a redirect is due.
+	responder, dormant []*chain
+
+	// Without patterns there is no guard, and no set.
+	patterns links.Patterns
+	safe     safeLinks
+	set      *nftables.Set
+
+	// failure is why the last install did not reach the kernel.
+	failure error
 }
 
 func newTable(options Options) *table {
-	t := &table{signature: signature(options.Owner)}
+	t := &table{signature: signature(options.Owner), patterns: options.Guard}
 	if options.ResponderPort != 0 {
-		t.chains = []*chain{responderChain(options.Mark, options.ResponderPort)}
+		t.responder = []*chain{responderChain(options.Mark, options.ResponderPort)}
 		t.dormant = redirectChains(options.Mark, options.ResponderPort)
-	}
-	if len(options.Guard) > 0 {
-		t.set = &nftables.Set{Table: ownTable, Name: "safe_links", KeyType: nftables.TypeIFIndex, KeyByteOrder: binaryutil.NativeEndian}
-		t.chains = append(t.chains, guardChain(options.Guard, t.set))
 	}
 	return t
 }
 
-func (t *table) addRedirect() { t.chains, t.dormant = append(t.chains, t.dormant...), nil }
+func (t *table) chains() []*chain {
+	if t.set == nil {
+		return t.responder
+	}
+	return append(slices.Clip(t.responder), guardChain(t.patterns, t.safe, t.set))
+}
+
+func (t *table) addRedirect() { t.responder, t.dormant = append(t.responder, t.dormant...), nil }
 
 // kernelRules returns the rules of one of our chains, or none if it is absent.
 func kernelRules(chain string) []*nftables.Rule {
@@ -92,7 +93,10 @@ func Remove(self owner.Owner) error {
 
 // install replaces the kernel's table. Dormant chains are made and taken back in the same step,
 // so that a kernel which lacks their modules says so now, and not when a subscriber's credit ends.
-func (t *table) install(safe indexSet) error {
+func (t *table) install(safe safeLinks) error {
+	if t.safe = safe; len(t.patterns) > 0 {
+		t.set = safe.newSet()
+	}
 	err := transact(func(conn *nftables.Conn) (err error) {
 		conn.DelTable(conn.AddTable(ownTable))
 		conn.AddTable(ownTable)
@@ -100,20 +104,18 @@ func (t *table) install(safe indexSet) error {
 		conn.DelTable(ownTable)
 		conn.AddTable(ownTable)
 		if t.set != nil {
-			t.set.Size = uint32(4*len(safe) + spareLinks) // a set of a stated size gets the kernel's quickest hash
-			err = errors.Join(conn.AddSet(t.set, nil), t.changeSet(conn.SetAddElements, safe, nil))
+			err = errors.Join(conn.AddSet(t.set, nil), t.changeSet(conn.SetAddElements, safe, safeLinks{}))
 		}
-		t.addChains(conn, t.chains)
+		t.addChains(conn, t.chains())
 		return err
 	})
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EPROTONOSUPPORT) {
 		err = fmt.Errorf("the kernel lacks one of nf_tables, nft_chain_nat, nft_redir, nft_ct and nft_reject_inet: %w", err)
 	}
-	if err != nil {
-		return fmt.Errorf("write the nftables table inet %s: %w", tableName, err)
+	if t.failure = nil; err != nil {
+		t.failure = fmt.Errorf("write the nftables table inet %s: %w", tableName, err)
 	}
-	t.safe = safe
-	return nil
+	return t.failure
 }
 
 func (t *table) addChains(conn *nftables.Conn, chains []*chain) {
@@ -125,8 +127,9 @@ func (t *table) addChains(conn *nftables.Conn, chains []*chain) {
 	}
 }
 
-func (t *table) setSafe(safe indexSet) error {
-	if len(safe)+len(t.safe) > int(t.set.Size) { // the old links count until the step ends
+func (t *table) setSafe(safe safeLinks) error {
+	// The old links take room until the step ends.
+	if !maps.Equal(safe.named, t.safe.named) || len(safe.listed)+len(t.safe.listed) > int(t.set.Size) {
 		return t.install(safe)
 	}
 	err := transact(func(conn *nftables.Conn) error {
@@ -139,14 +142,8 @@ func (t *table) setSafe(safe indexSet) error {
 }
 
 // changeSet adds or deletes the indexes that are in one set and not in the other.
-func (t *table) changeSet(change func(*nftables.Set, []nftables.SetElement) error, in, notIn indexSet) (err error) {
-	var elements []nftables.SetElement
-	for index := range in {
-		if _, both := notIn[index]; !both {
-			elements = append(elements, nftables.SetElement{Key: native(uint32(index))})
-		}
-	}
-	for batch := range slices.Chunk(elements, elementBatch) {
+func (t *table) changeSet(change func(*nftables.Set, []nftables.SetElement) error, in, notIn safeLinks) (err error) {
+	for _, batch := range in.beyond(notIn) {
 		err = errors.Join(err, change(t.set, batch))
 	}
 	return err
@@ -154,12 +151,15 @@ func (t *table) changeSet(change func(*nftables.Set, []nftables.SetElement) erro
 
 // verify counts the rules and the elements, which finds whatever was flushed or deleted.
 func (t *table) verify() error {
+	if t.failure != nil {
+		return t.failure
+	}
 	conn, err := nftables.New(nftables.AsLasting())
 	if err != nil {
 		return err
 	}
 	defer func() { _ = conn.CloseLasting() }()
-	for _, chain := range t.chains {
+	for _, chain := range t.chains() {
 		rules, err := conn.GetRules(ownTable, &chain.Chain)
 		if err != nil {
 			return fmt.Errorf("read chain %s: %w", chain.Name, err)
@@ -172,8 +172,8 @@ func (t *table) verify() error {
 		return nil
 	}
 	elements, err := conn.GetSetElements(t.set)
-	if err == nil && len(elements) != len(t.safe) {
-		return fmt.Errorf("set %s had %d links for %d", t.set.Name, len(elements), len(t.safe))
+	if err == nil && len(elements) != len(t.safe.listed) {
+		return fmt.Errorf("set %s had %d links for %d", t.set.Name, len(elements), len(t.safe.listed))
 	}
 	return err
 }
