@@ -14,7 +14,9 @@ import (
 // That doubles the cost of a subscriber, and trebles the heap of an idle agent.
 const (
 	usualGarbagePercent = 100
-	// With subscribers we allow garbageRoom, or leastGarbagePercent of the live heap if that is more.
+	// With subscribers the usual pace ends where the heap would pass largeHeap, which is what 100,000 of
+	// them need. Then we allow garbageRoom, or leastGarbagePercent of the live heap if that is more.
+	largeHeap           = 160 << 20
 	garbageRoom         = 24 << 20
 	leastGarbagePercent = 12
 	// A small heap gets idleGarbagePercent between bursts of work.
@@ -69,8 +71,9 @@ func (p *pacer) garbagePercent(live uint64, idle bool) int {
 	switch {
 	case idle && live < smallHeap:
 		return idleGarbagePercent
-	case live > garbageRoom && p.subscribers.Load():
-		return int(max(100*garbageRoom/live, leastGarbagePercent))
+	case 2*live > largeHeap && p.subscribers.Load():
+		room := max(largeHeap-min(live, largeHeap), garbageRoom)
+		return int(max(100*room/live, leastGarbagePercent))
 	default:
 		return usualGarbagePercent
 	}

@@ -8,6 +8,16 @@ import (
 	"tallygate/lab/rig"
 )
 
+func TestTheUsualPaceEndsAtALargeHeap(t *testing.T) {
+	var p pacer
+	p.subscribers.Store(true)
+	for live, want := range map[uint64]int{50: 100, 80: 100, 100: 60, 150: 16, 1000: leastGarbagePercent} {
+		if got := p.garbagePercent(live<<20, false); got != want {
+			t.Errorf("%d MiB live get %d%% of garbage, want %d%%", live, got, want)
+		}
+	}
+}
+
 func TestGarbageIsBoundedByTheLiveHeap(t *testing.T) {
 	t.Setenv("GOGC", "")
 	rig.Check(t, (&assembly{Agent: new(Agent), Config: &config.Config{Subscribers: &config.Subscribers{}}}).spareMemory())

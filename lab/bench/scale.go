@@ -56,13 +56,13 @@ func atBothSizes[Result any](t topology.T, run func(t topology.T, times int) Res
 	return small, large
 }
 
-func medianCost(t topology.T, run func(site *daemon.Site) cost) (c cost) {
+func medianCost(t topology.T, run func(t topology.T) cost) (c cost) {
 	var times []time.Duration
 	for range fewRounds {
-		site := daemon.NewSite(t, nil)
-		round := run(site)
-		times, c.memory = append(times, round.took), max(c.memory, round.memory)
-		must(t, os.RemoveAll(site.Dir))
+		must(t, topology.Run(func(t topology.T) {
+			round := run(t)
+			times, c.memory = append(times, round.took), max(c.memory, round.memory)
+		}))
 	}
 	c.took = median(times)
 	return c
@@ -70,14 +70,16 @@ func medianCost(t topology.T, run func(site *daemon.Site) cost) (c cost) {
 
 func meterCapture(t topology.T, packets, flows int) cost {
 	load, want := writeCapture(t, packets, flows)
-	return medianCost(t, func(site *daemon.Site) cost {
+	return medianCost(t, func(t topology.T) cost {
+		site := daemon.NewSite(t, nil)
 		site.Configure(captureSection(load, flows), site.Billing())
 		return runOnce(t, site, want)
 	})
 }
 
 func deliverBacklog(t topology.T, times int) cost {
-	return medianCost(t, func(site *daemon.Site) cost {
+	return medianCost(t, func(t topology.T) cost {
+		site := daemon.NewSite(t, nil)
 		site.Configure(site.Billing())
 		return runOnce(t, site, addBacklog(t, site, uint64(times)*scaleBacklog))
 	})
@@ -85,15 +87,17 @@ func deliverBacklog(t topology.T, times int) cost {
 
 // admitAtScale counts the kernel's maps as memory too.
 func admitAtScale(t topology.T, times int) cost {
-	site := gysite.New(t, topology.OffloadsOff)
-	chargeByGy(t, site)
-	agent := site.StartAgent()
-	peak := watchMemory(agent)
-	took := admitByGy(t, site, times*scaleSubscribers)
-	needOnline(t, site, times*scaleSubscribers)
-	maps := agent.KernelMaps()
-	agent.Kill()
-	return cost{took, <-peak + maps}
+	return medianCost(t, func(t topology.T) cost {
+		site := gysite.New(t, topology.OffloadsOff)
+		chargeByGy(t, site)
+		agent := site.StartAgent()
+		peak := watchMemory(agent)
+		took := admitByGy(t, site, times*scaleSubscribers)
+		needOnline(t, site, times*scaleSubscribers)
+		maps := agent.KernelMaps()
+		agent.Kill()
+		return cost{took, <-peak + maps}
+	})
 }
 
 // footprint is the peak of anonymous memory in megabytes, and the size of the full spool's file in MiB.

@@ -58,7 +58,9 @@ type Credit struct {
 
 	mu       sync.Mutex
 	exchange *exchangeEntry
-	filters  *filterTable
+	// blank is a closed account, as each starts.
+	blank   accountEntry
+	filters *filterTable
 	// annexed is the subscribers that have an annex.
 	annexed map[Handle]struct{}
 	// categoryNames tells two names with one hash apart.

@@ -74,7 +74,8 @@ func (c *Credit) Add(handle Handle, terms *Terms) error {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	made := c.accounts.Update(handle, &accountEntry{Handle: handle}, ebpf.UpdateNoExist) // closed so far
+	c.blank.Handle = handle
+	made := c.accounts.Update(handle, &c.blank, ebpf.UpdateNoExist)
 	if made != nil && !errors.Is(made, ebpf.ErrKeyExist) {
 		return fmt.Errorf("add a subscriber: %w", explainFull(made, MaxSubscribers, "subscribers"))
 	}
