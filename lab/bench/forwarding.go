@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fiorix/go-diameter/v4/diam"
+	"golang.org/x/sys/unix"
 
 	"tallygate/lab/daemon"
 	"tallygate/lab/ocs"
@@ -18,7 +19,7 @@ const (
 	// So each meter is compared with a bare gateway in short turns, on many sets of gateways.
 	gatewaySets  = 21
 	floodTurns   = 3
-	floodTime    = 100 * time.Millisecond
+	floodPackets = 50_000
 	floodPayload = 64 - 20 - 8
 )
 
@@ -106,16 +107,31 @@ func buildGateways(t topology.T, set int) []func() float64 {
 		i := (set + built) % len(meters)
 		gateway := topology.NewGateway(t, topology.Options{})
 		meters[i].start(t, gateway)
-		flow := gateway.Up(topology.IPv4).DialUDP()
-		probes[i] = func() float64 { return forwardingRate(gateway, flow) }
+		socket := dialServer(t, gateway)
+		probes[i] = func() float64 { return forwardingRate(t, gateway, socket) }
 	}
 	return probes
 }
 
-func forwardingRate(gateway *topology.Gateway, flow *topology.UDPFlow) float64 {
-	stop := flow.Flood(topology.Load{Size: floodPayload})
-	defer stop()
+// dialServer keeps the socket from Go's poller, whose waking for each datagram would cost as much as forwarding it.
+func dialServer(t topology.T, gateway *topology.Gateway) (socket int) {
+	server := gateway.Up(topology.IPv4).DialUDP().Destination
+	var err error
+	gateway.Client.Namespace.Do(func() { socket, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0) })
+	must(t, err)
+	t.Cleanup(func() { _ = unix.Close(socket) })
+	must(t, unix.Connect(socket, &unix.SockaddrInet4{Addr: server.Addr().As4(), Port: int(server.Port())}))
+	return socket
+}
+
+func forwardingRate(t topology.T, gateway *topology.Gateway, socket int) float64 {
+	payload := make([]byte, floodPayload)
 	before, started := gateway.Uplink(), time.Now()
-	time.Sleep(floodTime)
-	return float64(gateway.Uplink().Minus(before).Packets) / time.Since(started).Seconds()
+	for range floodPackets {
+		if _, err := unix.Write(socket, payload); err != nil {
+			t.Fatalf("send a datagram: %v", err)
+		}
+	}
+	took := time.Since(started)
+	return float64(gateway.Uplink().Minus(before).Packets) / took.Seconds()
 }
