@@ -56,12 +56,7 @@ func (t *totals) isSpent(key []byte) bool {
 	return len(key) == blockKeySize && be.Uint64(key) < t.Oldest
 }
 
-// spentSize is an estimate, which takes the first block's records to be typical.
-func (t *totals) spentSize(tx *bolt.Tx) uint64 {
-	key, stored := tx.Bucket([]byte(blocksBucket)).Cursor().First()
-	first, ok := unwantedBlock(key, stored)
-	if !ok || !t.isSpent(key) || first.Count <= 0 {
-		return 0
-	}
-	return (t.Oldest - first.First) * (first.size() / uint64(first.Count))
+func (t *totals) hasSpent(tx *bolt.Tx) bool {
+	first, _ := tx.Bucket([]byte(blocksBucket)).Cursor().First()
+	return t.isSpent(first)
 }

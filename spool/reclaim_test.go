@@ -102,3 +102,17 @@ func TestBlockUnderAWrongKeyIsNotDeleted(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+// Two such blocks just fail to fit a page, so the file is twice the size of its records.
+func TestFileShrinksAfterABacklogOfSmallBlocks(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	storeBacklog(t, dir, 80<<20, boltfile.PageSize/2/len(flowUpdate(1).Records.Frames())+1)
+	s := openSpool(t, dir, 1<<30, billing)
+	head, _ := s.Head()
+	rig.Check(t, s.Cursor("billing").Save(head, nil))
+	rig.Check(t, s.Commit(flowUpdate(1))) // which follows the compaction
+	if size := usedSize(t, s); size > 1<<20 {
+		t.Errorf("an empty spool takes %d bytes", size)
+	}
+}

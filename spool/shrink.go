@@ -17,6 +17,8 @@ const (
 	maxShrinkQueue = 4 << 20
 	shrinkInterval = 10 * time.Minute
 	shrinkBatch    = 4 << 20
+	// surveyInterval keeps commits from waiting each time while a large state is measured.
+	surveyInterval = time.Minute
 )
 
 // shrink returns an error only if the spool cannot go on. On a full disk the spare pages are
@@ -57,10 +59,26 @@ func (w *writer) mostlySpare() bool {
 	}
 	var size uint64
 	err := w.spool.view(func(tx *bolt.Tx) error {
-		size, spare = uint64(tx.Size()), spare+w.written.spentSize(tx)
+		size = uint64(tx.Size())
+		if now := time.Now(); w.written.hasSpent(tx) && now.After(w.nextSurvey) {
+			w.nextSurvey = now.Add(surveyInterval)
+			spare = size - min(size, w.written.Size+stateSize(tx))
+		}
 		return nil
 	})
 	return err == nil && spare >= max(minSpare, size/4*3)
+}
+
+// stateSize is the room that all but the blocks take. The pages of spent blocks would take too long to count.
+func stateSize(tx *bolt.Tx) (size uint64) {
+	_ = tx.ForEach(func(name []byte, entries *bolt.Bucket) error { // only the visitor could fail
+		if string(name) != blocksBucket {
+			stats := entries.Stats()
+			size += uint64(stats.BranchAlloc + stats.LeafAlloc)
+		}
+		return nil
+	})
+	return size
 }
 
 // copyTo fills a new file with all but the spent blocks.

@@ -35,7 +35,7 @@ type writer struct {
 	group   []*request
 	failing bool
 
-	nextShrink time.Time
+	nextShrink, nextSurvey time.Time
 }
 
 func newWriter(s *Spool) *writer {
