@@ -4,6 +4,7 @@ package metrics
 import (
 	"fmt"
 	"net/http"
+	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -20,23 +21,29 @@ func Handler(status func() (api.Status, Carried)) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector(status), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collectors.NewGoCollector())
 	underWay := make(chan struct{}, maxScrapes)
-	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		select {
 		case underWay <- struct{}{}:
 			defer func() { <-underWay }()
-			writeText(w, registry)
+			write(w, r, registry)
 		default:
 			http.Error(w, fmt.Sprintf("%d scrapes are under way already.", maxScrapes), http.StatusServiceUnavailable)
 		}
 	})
 }
 
-// writeText gives the one format that every scraper takes. promhttp would link the others, and a compressor, into the daemon.
-func writeText(w http.ResponseWriter, registry *prometheus.Registry) {
+// write answers as promhttp does, which would link its compressors and client into the daemon.
+func write(w http.ResponseWriter, r *http.Request, registry *prometheus.Registry) {
 	families, _ := registry.Gather() // one metric that fails is no reason to withhold the rest
-	w.Header().Set("Content-Type", string(expfmt.NewFormat(expfmt.TypeTextPlain)))
+	format, wanted := expfmt.Negotiate(r.Header), r.URL.Query()["name[]"]
+	w.Header().Set("Content-Type", string(format))
+	w.Header().Set("Vary", "Accept")
+	encoder := expfmt.NewEncoder(w, format)
 	for _, family := range families {
-		if _, err := expfmt.MetricFamilyToText(w, family); err != nil {
+		if len(wanted) > 0 && !slices.Contains(wanted, family.GetName()) {
+			continue
+		}
+		if err := encoder.Encode(family); err != nil {
 			return // the caller has gone
 		}
 	}

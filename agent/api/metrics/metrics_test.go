@@ -166,3 +166,20 @@ func TestAwkwardLabelsAndUnits(t *testing.T) {
 		"forecast_capacity_bytes_per_second 1000", `unmeasured_seconds_total{cause="spool_full"} 1.5`,
 		`source_skipped_frames_total{reason="not_ip",source="x"} 0`, `source_events_total{event="gaps",source="x"} 0`)
 }
+
+func TestScraperChoosesFormatAndNames(t *testing.T) {
+	names := []string{"go_goroutines", "tallygate_spool_records"}
+	for _, kind := range []expfmt.FormatType{expfmt.TypeTextPlain, expfmt.TypeProtoDelim} {
+		format, answer := expfmt.NewFormat(kind), httptest.NewRecorder()
+		request := httptest.NewRequest(http.MethodGet, "/metrics?name[]="+strings.Join(names, "&name[]="), nil)
+		request.Header.Set("Accept", string(format))
+		Handler(func() (api.Status, Carried) { return *everything(), nil }).ServeHTTP(answer, request)
+		var got []string
+		for decoder, family := expfmt.NewDecoder(answer.Body, format), new(dto.MetricFamily); decoder.Decode(family) == nil; {
+			got = append(got, family.GetName())
+		}
+		if slices.Sort(got); !slices.Equal(got, names) || expfmt.ResponseFormat(answer.Header()).FormatType() != kind {
+			t.Errorf("asked for %s, and got %s with %q", format, answer.Header().Get("Content-Type"), got)
+		}
+	}
+}
