@@ -1,8 +1,10 @@
 package gy
 
 import (
+	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"tallygate/agent/diameter"
 	"tallygate/agent/subscriber"
@@ -84,5 +86,22 @@ func TestContinueOutlivesTheSessionThatWasToldSo(t *testing.T) {
 	a := newAttempt(&Options{Handling: Terminate}, &subscriber.Request{Kind: subscriber.Initial, Reopens: true}, &server{})
 	if got := play(a, "sent timer timer"); got != "wait unanswered retry" {
 		t.Error(got)
+	}
+}
+
+func TestRepeatsThatTheOutboxGaveUpLeaveTheirPlaces(t *testing.T) {
+	o, now := overtaking{Repeats: new(Repeats)}, time.Now()
+	disowned := func(id int, after time.Duration) bool {
+		final := &subscriber.Request{Session: subscriber.Session{ID: strconv.Itoa(id)}, Kind: subscriber.Final, Resent: true}
+		return o.repeats(final, diameter.UnknownSessionID, now.Add(after))
+	}
+	for id := range maxOvertaking {
+		disowned(id, 0)
+	}
+	if disowned(maxOvertaking, transitTime) {
+		t.Error("a CCR-T took the place of one that has yet to make its last try")
+	}
+	if !disowned(maxOvertaking, 24*time.Hour) {
+		t.Error("the places are still taken a day later")
 	}
 }

@@ -1,6 +1,7 @@
 package gy
 
 import (
+	"maps"
 	"sync"
 	"time"
 
@@ -13,6 +14,8 @@ const (
 	transitTime = 2 * time.Minute
 	// maxOvertaking leaves most of the outbox's window to final reports that carry usage.
 	maxOvertaking = 256
+	// placeLifetime frees the place of a CCR-T that the outbox has given up, of which no word comes.
+	placeLifetime = time.Hour
 )
 
 // overtaking follows the CCR-Ts that may have arrived ahead of their unanswered CCR-I, which is
@@ -45,7 +48,7 @@ func (o *overtaking) repeats(r *subscriber.Request, result diameter.Result, now 
 		return false
 	case known:
 		return true
-	case o.connections < 2 && !r.Resent && !r.Started.Before(o.began), len(o.since) >= maxOvertaking:
+	case o.connections < 2 && !r.Resent && !r.Started.Before(o.began), !o.makeRoom(now):
 		return false
 	}
 	if o.since == nil {
@@ -53,4 +56,12 @@ func (o *overtaking) repeats(r *subscriber.Request, result diameter.Result, now 
 	}
 	o.since[r.ID] = now
 	return true
+}
+
+// makeRoom reports whether a place is free. The caller has the lock.
+func (r *Repeats) makeRoom(now time.Time) bool {
+	if len(r.since) >= maxOvertaking {
+		maps.DeleteFunc(r.since, func(_ string, since time.Time) bool { return now.Sub(since) >= placeLifetime })
+	}
+	return len(r.since) < maxOvertaking
 }
