@@ -91,7 +91,11 @@ func (o *modelOCS) serve(m *diameter.Message, claim *subscribertest.Claim) verdi
 			failures = failures[:2]
 		}
 		o.Note("server error", claim)
-		return verdict{result: failures[o.Random.IntN(len(failures))]}
+		result := failures[o.Random.IntN(len(failures))]
+		if !result.IsProtocolError() {
+			o.Books.Reject(claim)
+		}
+		return verdict{result: result}
 	}
 	key := answerKey{claim.Session, claim.Number}
 	switch o.Books.Take(claim) {

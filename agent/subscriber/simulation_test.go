@@ -139,6 +139,7 @@ func (m *modelServer) conclude(i int) {
 		m.Note("lost answer")
 	case m.Chance(16):
 		m.Note("rejected")
+		m.Books.Reject(m.claimOf(request))
 		failure.Delivery = sub.Rejected
 	default:
 		if answer, known := m.serve(request); known || request.Kind == sub.Final {

@@ -49,8 +49,10 @@ type booked struct {
 	// requests has each number's latest version.
 	requests      []*exchange
 	opened, ended bool
-	used          [2]subscriber.Usage
-	granted       [2]subscriber.Amount
+	// rejected says that its Initial request has had an error.
+	rejected bool
+	used     [2]subscriber.Usage
+	granted  [2]subscriber.Amount
 	// everGranted is the sum of its grants.
 	everGranted uint64
 }
@@ -135,7 +137,7 @@ func (b *Books) Take(c *Claim) Fate {
 		return Duplicate
 	case c.Kind != subscriber.Initial && (!s.opened || s.ended && !b.Lenient):
 		b.schedule.Note("unknown session", c)
-		e.declined = c.Kind == subscriber.Final && !s.opened
+		e.declined = c.Kind == subscriber.Final && !s.opened && s.rejected
 		return UnknownSession
 	}
 	b.schedule.Note("debit", c)
@@ -198,6 +200,13 @@ func (b *Books) Grant(session string, bucket int, more subscriber.Amount) subscr
 	return *limit
 }
 
+// Reject notes that a server has answered a claim with an error, and done nothing about it.
+func (b *Books) Reject(c *Claim) {
+	if c.Kind == subscriber.Initial {
+		b.session(c.Session).rejected = true
+	}
+}
+
 // Refuse ends a session at its Initial request, as a server does that has no such user.
 func (b *Books) Refuse(session string) {
 	b.schedule.Note("refusal")
@@ -216,7 +225,7 @@ func (b *Books) Open() (ids []string) {
 }
 
 // excused adds up the usage that was not debited, for one of the two reasons that the manual gives:
-// an Update was never confirmed, and the log names it; or the server never opened the session.
+// an Update was never confirmed, and the log names it; or the server would not open the session.
 func (b *Books) excused() (octets [2]uint64) {
 	for _, s := range b.sessions {
 		for _, e := range s.requests {
