@@ -35,7 +35,7 @@ func Handler(status func() (api.Status, Carried)) http.Handler {
 // write answers as promhttp does, which would link its compressors and client into the daemon.
 func write(w http.ResponseWriter, r *http.Request, registry *prometheus.Registry) {
 	families, _ := registry.Gather() // one metric that fails is no reason to withhold the rest
-	format, wanted := expfmt.Negotiate(r.Header), r.URL.Query()["name[]"]
+	format, wanted := expfmt.NegotiateAccept(r.Header, expfmt.DefaultAcceptedFormats()...), r.URL.Query()["name[]"]
 	w.Header().Set("Content-Type", string(format))
 	w.Header().Set("Vary", "Accept")
 	encoder := expfmt.NewEncoder(w, format)
