@@ -1,7 +1,6 @@
 package diameter
 
 import (
-	"flag"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -14,10 +13,7 @@ import (
 	"tallygate/platform/transport"
 )
 
-var (
-	schedules = flag.Int("schedules", 100, "how many seeded schedules TestSimulation runs")
-	firstSeed = flag.Int("first", 0, "the seed of the first, to repeat a failure or to split a long run")
-)
+var seeds = rig.SeedFlags(100)
 
 const (
 	simulatedApplication, simulatedCommand = 4, 272
@@ -47,7 +43,7 @@ type simulation struct {
 
 func TestSimulation(t *testing.T) {
 	events := rig.Events{}
-	for seed := *firstSeed; seed < *firstSeed+*schedules && !t.Failed(); seed++ {
+	for seed := range seeds.Each(t) {
 		synctest.Test(t, func(t *testing.T) {
 			s := newSimulation(t, seed, events)
 			for range steps {

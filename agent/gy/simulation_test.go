@@ -3,7 +3,6 @@ package gy_test
 import (
 	"context"
 	"errors"
-	"flag"
 	"log/slog"
 	"net"
 	"slices"
@@ -17,18 +16,16 @@ import (
 	"tallygate/agent/subscriber/outbox"
 	"tallygate/agent/subscriber/subscribertest"
 	"tallygate/lab/ocs"
+	"tallygate/lab/rig"
 	"tallygate/platform/transport"
 )
 
-var (
-	schedules = flag.Int("schedules", 100, "how many seeded schedules TestSimulation runs")
-	firstSeed = flag.Int("seed", 0, "the first of them")
-)
+var seeds = rig.SeedFlags(100)
 
 // TestSimulation runs the client, on the real ledger and peer layer, against two servers that share
 // their books. The invariants are those of subscribertest.Books and Schedule.
 func TestSimulation(t *testing.T) {
-	subscribertest.Simulate(t, *firstSeed, *schedules, func(s *subscribertest.Schedule) {
+	subscribertest.Simulate(t, seeds, func(s *subscribertest.Schedule) {
 		n := &network{
 			Schedule: s, options: randomOptions(s),
 			down: make(map[string]bool), lastHost: make(map[string]string), bounced: make(map[uint64]bool),

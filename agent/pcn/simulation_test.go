@@ -1,7 +1,6 @@
 package pcn
 
 import (
-	"flag"
 	"fmt"
 	"math/rand/v2"
 	"reflect"
@@ -13,7 +12,7 @@ import (
 	"tallygate/lab/rig"
 )
 
-var schedules = flag.Int("schedules", 5000, "how many seeded schedules TestSimulation runs")
+var seeds = rig.SeedFlags(5000)
 
 const (
 	simulatedAggregates = 3
@@ -54,7 +53,7 @@ type openRequest struct {
 
 func TestSimulation(t *testing.T) {
 	events := rig.Events{}
-	for seed := range *schedules {
+	for seed := range seeds.Each(t) {
 		s := &simulation{t: t, seed: seed, random: rand.New(rand.NewPCG(uint64(seed), 0)), events: events, way: "first", reporter: newReporter(simulatedAggregates)}
 		s.mortal = s.chance(2)
 		for range 10 + s.random.IntN(50) {

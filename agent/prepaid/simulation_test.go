@@ -2,7 +2,6 @@ package prepaid
 
 import (
 	"cmp"
-	"flag"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -17,10 +16,7 @@ import (
 	"tallygate/lab/rig"
 )
 
-var (
-	schedules = flag.Int("schedules", 100, "how many seeded schedules TestSimulation runs")
-	firstSeed = flag.Int("first", 0, "the seed of the first, to repeat a failure or to split a long run")
-)
+var seeds = rig.SeedFlags(100)
 
 // simulation is a site whose agent is killed, and whose server stalls, loses requests and takes them in any order.
 type simulation struct {
@@ -59,7 +55,7 @@ type exchange struct {
 
 func TestSimulation(t *testing.T) {
 	events := rig.Events{}
-	for seed := *firstSeed; seed < *firstSeed+*schedules && !t.Failed(); seed++ {
+	for seed := range seeds.Each(t) {
 		inSite(t, func(site *site) {
 			s := newSimulation(site, seed, events)
 			for range 70 {

@@ -3,7 +3,6 @@ package radius
 import (
 	"bytes"
 	"errors"
-	"flag"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -18,7 +17,7 @@ import (
 	"tallygate/platform/transport"
 )
 
-var schedules = flag.Int("schedules", 300, "how many seeded schedules TestSimulation runs")
+var seeds = rig.SeedFlags(300)
 
 // shortestBackOff is four waits, each with the least jitter, after which a request may have been sent five times.
 const shortestBackOff = 24 * time.Second
@@ -68,7 +67,7 @@ type replySeen struct {
 
 func TestSimulation(t *testing.T) {
 	events := rig.Events{}
-	for seed := range *schedules {
+	for seed := range seeds.Each(t) {
 		s := newSimulation(t, seed, events)
 		for range 120 {
 			s.step()

@@ -1,18 +1,18 @@
 package ipfix
 
 import (
-	"flag"
 	"fmt"
 	"math/rand/v2"
 	"testing"
 	"time"
 
+	"tallygate/lab/rig"
 	"tallygate/platform/transport"
 	"tallygate/spool"
 	"tallygate/spool/record"
 )
 
-var schedules = flag.Int("schedules", 300, "how many seeded schedules TestSimulation runs")
+var seeds = rig.SeedFlags(300)
 
 // simulation is a collector, the path to it, a spool and an operator, all misbehaving at random.
 // It holds the exporter to the table "What counts as delivered" in docs/ipfix.md.
@@ -43,7 +43,7 @@ type fate struct{ sent, arrived, excused bool }
 
 func TestSimulation(t *testing.T) {
 	events := map[string]int{}
-	for seed := range *schedules {
+	for seed := range seeds.Each(t) {
 		s := newSimulation(t, seed, events)
 		for range 60 {
 			s.step()

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"tallygate/agent/subscriber"
+	"tallygate/lab/rig"
 )
 
 // Server is the far side of a Schedule: a model of a credit server, and of the network to it.
@@ -63,9 +64,9 @@ type note struct {
 }
 
 // Simulate runs schedules, each in a bubble, and requires that every expected event came about.
-func Simulate(t *testing.T, first, count int, run func(*Schedule), expected ...string) {
+func Simulate(t *testing.T, seeds *rig.Seeds, run func(*Schedule), expected ...string) {
 	counts := make(map[string]int)
-	for seed := first; seed < first+count && !t.Failed(); seed++ {
+	for seed := range seeds.Each(t) {
 		synctest.Test(t, func(t *testing.T) {
 			s := &Schedule{
 				t: t, seed: seed, counts: counts, began: time.Now(),
@@ -77,7 +78,7 @@ func Simulate(t *testing.T, first, count int, run func(*Schedule), expected ...s
 	}
 	t.Log(counts)
 	for _, event := range append(expected, "kill", "failed commit", "reboot", "repeat", "duplicate", "allowance used") {
-		if counts[event] == 0 && count > 1 {
+		if counts[event] == 0 && seeds.Count > 1 {
 			t.Errorf("no schedule had the event %q", event)
 		}
 	}

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"flag"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -9,10 +8,11 @@ import (
 	"time"
 
 	"tallygate/exporter/crane/wire"
+	"tallygate/lab/rig"
 	"tallygate/spool/record"
 )
 
-var schedules = flag.Int("schedules", 2000, "how many seeded schedules TestSimulation runs")
+var seeds = rig.SeedFlags(2000)
 
 // identity is what a mediation system removes duplicates by.
 type identity struct{ bootTime, dsn uint32 }
@@ -44,7 +44,7 @@ type modelServer struct {
 }
 
 func TestSimulation(t *testing.T) {
-	for seed := range *schedules {
+	for seed := range seeds.Each(t) {
 		s := newSimulation(t, seed)
 		for range 150 {
 			s.step()
