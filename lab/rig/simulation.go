@@ -9,20 +9,20 @@ import (
 )
 
 // Seeds are the schedules that a simulation runs.
-type Seeds struct{ First, Count int }
+type Seeds struct{ first, count int }
 
 // SeedFlags gives a test binary the flags -schedules and -seed.
 func SeedFlags(usualCount int) *Seeds {
 	var s Seeds
-	flag.IntVar(&s.Count, "schedules", usualCount, "how many seeded schedules TestSimulation runs")
-	flag.IntVar(&s.First, "seed", 0, "the seed of the first, to repeat a failure or to split a long run")
+	flag.IntVar(&s.count, "schedules", usualCount, "how many seeded schedules TestSimulation runs")
+	flag.IntVar(&s.first, "seed", 0, "the seed of the first, to repeat a failure or to split a long run")
 	return &s
 }
 
 // Each yields the seeds in order, until the test has failed.
 func (s *Seeds) Each(t testing.TB) iter.Seq[int] {
 	return func(yield func(int) bool) {
-		for seed := s.First; seed < s.First+s.Count && !t.Failed(); seed++ {
+		for seed := s.first; seed < s.first+s.count && !t.Failed(); seed++ {
 			if !yield(seed) {
 				return
 			}

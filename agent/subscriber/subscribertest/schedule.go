@@ -3,6 +3,7 @@ package subscribertest
 import (
 	"context"
 	"fmt"
+	"iter"
 	"log/slog"
 	"math/rand/v2"
 	"net/netip"
@@ -14,7 +15,6 @@ import (
 	"time"
 
 	"tallygate/agent/subscriber"
-	"tallygate/lab/rig"
 )
 
 // Server is the far side of a Schedule: a model of a credit server, and of the network to it.
@@ -64,9 +64,10 @@ type note struct {
 }
 
 // Simulate runs schedules, each in a bubble, and requires that every expected event came about.
-func Simulate(t *testing.T, seeds *rig.Seeds, run func(*Schedule), expected ...string) {
+func Simulate(t *testing.T, seeds iter.Seq[int], run func(*Schedule), expected ...string) {
 	counts := make(map[string]int)
-	for seed := range seeds.Each(t) {
+	for seed := range seeds {
+		counts["schedule"]++
 		synctest.Test(t, func(t *testing.T) {
 			s := &Schedule{
 				t: t, seed: seed, counts: counts, began: time.Now(),
@@ -78,7 +79,7 @@ func Simulate(t *testing.T, seeds *rig.Seeds, run func(*Schedule), expected ...s
 	}
 	t.Log(counts)
 	for _, event := range append(expected, "kill", "failed commit", "reboot", "repeat", "duplicate", "allowance used") {
-		if counts[event] == 0 && seeds.Count > 1 {
+		if counts[event] == 0 && counts["schedule"] > 1 {
 			t.Errorf("no schedule had the event %q", event)
 		}
 	}
