@@ -168,7 +168,7 @@ func (e *entry) code(c *compact.Coder) {
 		compact.Number(c, &e.exponent)
 		compact.Number(c, &e.currency)
 	}
-	conditional := e.when != always
+	conditional := e.when != always || e.yields
 	if c.Bool(&conditional); !conditional {
 		e.when = always
 		return
