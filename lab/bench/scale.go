@@ -26,68 +26,80 @@ const (
 	boundedSpool = 8 << 20
 )
 
+// trial runs a load once.
+type trial func(t topology.T) cost
+
 func benchScale(t topology.T) {
-	idle := meterCapture(t, 1, 1)
+	idle := apart(t, meterCapture(t, 1, 1))
 	figure("One packet, for the fixed cost", "%.2f s, %.0f MB", idle.took.Seconds(), idle.memory)
 	for _, row := range []struct {
-		name string
-		run  func(t topology.T, times int) cost
+		name    string
+		prepare func(t topology.T, times int) trial
 	}{
-		{"2 and 20 million packets, in 10,000 flows", func(t topology.T, times int) cost { return meterCapture(t, times*scalePackets, scalePacketFlows) }},
-		{"200,000 and 2 million flows, all open at once", func(t topology.T, times int) cost { return meterCapture(t, 2*times*scaleFlows, times*scaleFlows) }},
+		{"2 and 20 million packets, in 10,000 flows", func(t topology.T, times int) trial { return meterCapture(t, times*scalePackets, scalePacketFlows) }},
+		{"200,000 and 2 million flows, all open at once", func(t topology.T, times int) trial { return meterCapture(t, 2*times*scaleFlows, times*scaleFlows) }},
 		{"A backlog of 32 and 320 MiB, to collect", deliverBacklog},
 		{"Admitting 10,000 and 100,000 by Gy", admitAtScale},
 	} {
-		small, large := atBothSizes(t, row.run)
-		ratio := large.took.Seconds() / small.took.Seconds()
-		figure(row.name, "%.2f and %.2f s: %.1f times %s; %.0f and %.0f MB",
-			small.took.Seconds(), large.took.Seconds(), ratio, verdict("12", ratio <= 12), small.memory, large.memory)
+		must(t, topology.Run(func(t topology.T) {
+			small, large := inTurn(t, row.prepare(t, 1), row.prepare(t, 10))
+			ratio := large.took.Seconds() / small.took.Seconds()
+			figure(row.name, "%.2f and %.2f s: %.1f times %s; %.0f and %.0f MB",
+				small.took.Seconds(), large.took.Seconds(), ratio, verdict("12", ratio <= 12), small.memory, large.memory)
+		}))
 	}
-	small, large := atBothSizes(t, meterWithinLimits)
+	small := apart(t, func(t topology.T) footprint { return meterWithinLimits(t, 1) })
+	large := apart(t, func(t topology.T) footprint { return meterWithinLimits(t, 10) })
 	figure("Those flows, with a table of 50,000", "%.0f and %.0f MB %s", small.memory, large.memory, verdict("1.5 times", large.memory <= 1.5*small.memory))
 	figure("  and a spool of 8 MiB, with no server", "%.0f and %.0f MiB of file %s", small.file, large.file, verdict("16", large.file <= 2*boundedSpool>>20))
 	figure("Totals", "every run billed exactly its load")
 }
 
-// atBothSizes gives each run a scope of its own, since their files are large.
-func atBothSizes[Result any](t topology.T, run func(t topology.T, times int) Result) (small, large Result) {
-	must(t, topology.Run(func(t topology.T) { small = run(t, 1) }))
-	must(t, topology.Run(func(t topology.T) { large = run(t, 10) }))
-	return small, large
+// apart gives a run a scope of its own, since its files are large.
+func apart[Result any](t topology.T, run func(t topology.T) Result) (result Result) {
+	must(t, topology.Run(func(t topology.T) { result = run(t) }))
+	return result
 }
 
-func medianCost(t topology.T, run func(t topology.T) cost) (c cost) {
-	var times []time.Duration
+// inTurn has small runs on both sides of each large one, since the machine's speed drifts within
+// seconds. It takes means: a long run is a mean over that drift too.
+func inTurn(t topology.T, small, large trial) (smallCost, largeCost cost) {
+	var smalls, larges []cost
 	for range fewRounds {
-		must(t, topology.Run(func(t topology.T) {
-			round := run(t)
-			times, c.memory = append(times, round.took), max(c.memory, round.memory)
-		}))
+		smalls = append(smalls, apart(t, small), apart(t, small))
+		larges = append(larges, apart(t, large))
+		smalls = append(smalls, apart(t, small), apart(t, small))
 	}
-	c.took = median(times)
+	return meanAndPeak(smalls), meanAndPeak(larges)
+}
+
+func meanAndPeak(runs []cost) (c cost) {
+	for _, run := range runs {
+		c = cost{c.took + run.took/time.Duration(len(runs)), max(c.memory, run.memory)}
+	}
 	return c
 }
 
-func meterCapture(t topology.T, packets, flows int) cost {
+func meterCapture(t topology.T, packets, flows int) trial {
 	load, want := writeCapture(t, packets, flows)
-	return medianCost(t, func(t topology.T) cost {
+	return func(t topology.T) cost {
 		site := daemon.NewSite(t, nil)
 		site.Configure(captureSection(load, flows), site.Billing())
 		return runOnce(t, site, want)
-	})
+	}
 }
 
-func deliverBacklog(t topology.T, times int) cost {
-	return medianCost(t, func(t topology.T) cost {
+func deliverBacklog(_ topology.T, times int) trial {
+	return func(t topology.T) cost {
 		site := daemon.NewSite(t, nil)
 		site.Configure(site.Billing())
 		return runOnce(t, site, addBacklog(t, site, uint64(times)*scaleBacklog))
-	})
+	}
 }
 
 // admitAtScale counts the kernel's maps as memory too.
-func admitAtScale(t topology.T, times int) cost {
-	return medianCost(t, func(t topology.T) cost {
+func admitAtScale(_ topology.T, times int) trial {
+	return func(t topology.T) cost {
 		site := gysite.New(t, topology.OffloadsOff)
 		chargeByGy(t, site)
 		agent := site.StartAgent()
@@ -97,7 +109,7 @@ func admitAtScale(t topology.T, times int) cost {
 		maps := agent.KernelMaps()
 		agent.Kill()
 		return cost{took, <-peak + maps}
-	})
+	}
 }
 
 // footprint is the peak of anonymous memory in megabytes, and the size of the full spool's file in MiB.
