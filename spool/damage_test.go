@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -112,7 +113,7 @@ func TestDamageIsReportedRecoveredFromAndNeverMisread(t *testing.T) {
 			if len(file) == len(sample) && recovered < sampleRecords-10*150 {
 				t.Errorf("only %d records recovered: %v", recovered, report.Problems)
 			}
-			checkRepair(t, dir, file)
+			checkRepair(t, dir, file, uint64(recovered)*flowOctets)
 		})
 	}
 	if found < 50 {
@@ -136,7 +137,8 @@ func inspectAgainst(t *testing.T, dir string, bodies map[uint64][]byte) (report 
 	return report, recovered
 }
 
-func checkRepair(t *testing.T, dir string, file []byte) {
+// checkRepair requires the undelivered octets that were recovered to reach the consumer.
+func checkRepair(t *testing.T, dir string, file []byte, undelivered uint64) {
 	t.Helper()
 	before, kept, err := Repair(dir)
 	rig.Check(t, err)
@@ -155,8 +157,28 @@ func checkRepair(t *testing.T, dir string, file []byte) {
 	if counted := s.Status().Overflows[7]; counted.Cause != record.SpoolDamage || counted.Incidents != 1 {
 		t.Errorf("the repair is counted as %+v", counted)
 	}
-	if got := sumOctets(records); got < after.Octets || s.Status().Size != 0 {
-		t.Errorf("%d of %d octets delivered, status %+v", got, after.Octets, s.Status())
+	// Without its totals, a report also counts records that the cursor has passed.
+	if !slices.ContainsFunc(before.Problems, func(problem string) bool { return strings.Contains(problem, "totals are lost") }) {
+		undelivered = after.Octets
+	}
+	if got := sumOctets(records); got < undelivered || s.Status().Size != 0 {
+		t.Errorf("%d of %d octets delivered, %d bytes left; the problems were %q", got, undelivered, s.Status().Size, before.Problems)
+	}
+}
+
+// The index's reader takes what a cut file lacks for zeros, so such a block passes its checksum.
+func TestABlockThatLostOnlyZerosIsRecovered(t *testing.T) {
+	block := Block{First: 1, Count: 3, Frames: flowUpdate(3).Records.Frames()}
+	whole := block.encode()
+	cut := bytes.TrimRight(whole, "\x00")
+	file, err := os.Open(Path(folderWith(t, cut)))
+	rig.Check(t, err)
+	defer file.Close()
+	var recovered record.Frames
+	s := salvage{file: file, blocks: []extent{extentOf(&block, 0)}}
+	rig.Check(t, s.eachBlock(func(b *Block) error { recovered = b.Frames; return nil }))
+	if len(cut) == len(whole) || !bytes.Equal(recovered, block.Frames) {
+		t.Errorf("%d of %d bytes gave %x", len(cut), len(whole), recovered)
 	}
 }
 

@@ -3,7 +3,9 @@ package spool
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"slices"
 
@@ -148,9 +150,11 @@ func (s *salvage) eachBlock(visit func(*Block) error) error {
 			continue
 		}
 		stored = slices.Grow(stored[:0], extent.size)[:extent.size]
-		if _, err := s.file.ReadAt(stored, extent.offset); err != nil {
+		read, err := s.file.ReadAt(stored, extent.offset)
+		if err != nil && !errors.Is(err, io.EOF) {
 			return describe(s.path, err)
 		}
+		clear(stored[read:]) // as when it passed its checksum
 		block, err := blockHolding(extent.first, stored)
 		if err != nil {
 			return describe(s.path, err)
