@@ -20,7 +20,7 @@ type simulation struct {
 	t      *testing.T
 	seed   int
 	random *rand.Rand
-	events map[string]int
+	events rig.Events
 	now    time.Time
 
 	settings      Collector
@@ -42,7 +42,7 @@ type simulation struct {
 type fate struct{ sent, arrived, excused bool }
 
 func TestSimulation(t *testing.T) {
-	events := map[string]int{}
+	events := rig.Events{}
 	for seed := range seeds.Each(t) {
 		s := newSimulation(t, seed, events)
 		for range 60 {
@@ -52,15 +52,10 @@ func TestSimulation(t *testing.T) {
 			s.fail("a message was malformed")
 		}
 	}
-	t.Log(events)
-	for _, event := range []string{"resent", "bounces", "kills", "breaks", "failed writes", "skips", "full queues"} {
-		if events[event] == 0 {
-			t.Errorf("no schedule had %s", event)
-		}
-	}
+	events.Require(t, "resent", "bounces", "kills", "breaks", "failed writes", "skips", "full queues")
 }
 
-func newSimulation(t *testing.T, seed int, events map[string]int) *simulation {
+func newSimulation(t *testing.T, seed int, events rig.Events) *simulation {
 	s := &simulation{t: t, seed: seed, random: rand.New(rand.NewPCG(uint64(seed), 7011)), events: events, now: time.Unix(1_800_000_000, 0)}
 	s.udp, s.shortQuotes, s.capped, s.firstSequence = s.chance(2), s.chance(4), s.chance(4), -s.random.Uint32N(60)
 	s.settings = Defaults(transport.Endpoint{Scheme: transport.TCP})
@@ -76,7 +71,7 @@ func newSimulation(t *testing.T, seed int, events map[string]int) *simulation {
 }
 
 func (s *simulation) chance(oneIn int) bool { return s.random.IntN(oneIn) == 0 }
-func (s *simulation) count(event string)    { s.events[event]++ }
+func (s *simulation) count(event string)    { s.events.Add(event) }
 
 func (s *simulation) fail(format string, args ...any) {
 	s.t.Fatalf("seed %d: %s", s.seed, fmt.Sprintf(format, args...))
