@@ -53,7 +53,7 @@ func (c *connection) serve(ctx context.Context) error {
 	case errors.Is(readErr, errProtocol), errors.Is(readErr, wire.ErrMalformed):
 		c.farewell(errorMessage(readErr.Error()), wire.Stop{})
 		return readErr
-	case readErr == nil && storeErr == nil, errors.Is(readErr, ErrUnknownName):
+	case readErr == nil && storeErr == nil, errors.Is(readErr, ErrUnknownName), errors.Is(readErr, errNoNamesYet):
 		c.farewell(wire.Stop{})
 		return readErr
 	case readErr != nil:

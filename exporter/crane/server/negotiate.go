@@ -1,6 +1,7 @@
 package server
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -9,6 +10,9 @@ import (
 
 // maxHistory is how many template sets are kept for DATA with an older configuration ID (section 2.4).
 const maxHistory = 4
+
+// errNoNamesYet ends a connection, but not the run: a wish may name a key that the agent is only slow to name.
+var errNoNamesYet = errors.New("the agent has not named its keys in time, so those to disable or enable cannot be found")
 
 // offer is TMPL DATA, or FINAL TMPL DATA, which leaves no choice.
 type offer struct {
@@ -55,11 +59,15 @@ func (s *session) answerOffer() error {
 	}
 	s.held = nil
 	templates := s.names.apply(offered.Templates)
-	if !s.names.cover(offered.Templates) {
-		s.log.Warn("the agent did not name all of its keys; they go by their IDs")
-	}
+	named := s.names.cover(offered.Templates)
 	if err := s.wishes.check(templates); err != nil {
+		if s.asking && !named {
+			return errNoNamesYet
+		}
 		return err
+	}
+	if !named {
+		s.log.Warn("the agent did not name all of its keys; they go by their IDs")
 	}
 	s.remember(offered.TemplateData, templates)
 	changes := s.wishes.changes(templates)

@@ -174,6 +174,19 @@ func TestAnUnknownKeyEndsTheRun(t *testing.T) {
 	}
 }
 
+func TestAWishOutlastsAnAgentThatIsSlowToNameItsKeys(t *testing.T) {
+	a := newAgent(t)
+	a.options.Disable = []string{"user"}
+	a.runServer()
+	a.accept()
+	a.expect(connectHex, getSessHex, getTmplHex, startHex)
+	a.send(startAckHex, tmplDataHex)
+	a.expectStop()
+	a.awaitLog("has not named its keys in time")
+	a.offer()
+	a.expect("01110100 0000001c 07 00 0001 012c 0001 00000002 400c 0000 00000001")
+}
+
 func TestNamesThatComeLateOrNever(t *testing.T) {
 	unnamed := strings.NewReplacer(`"octets"`, `"key1"`, `"user"`, `"key2"`).Replace(callLines(1))
 	for name, c := range map[string]struct{ answer, want string }{
