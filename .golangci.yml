@@ -32,9 +32,11 @@ linters:
     depguard:
       rules:
         lab-is-never-packaged:
-          files: ["!$test", "!${base-path}/lab/**"]
+          files: ["!$test", "!${base-path}/lab/**", "!**/subscribertest/**"]
           deny:
             - {pkg: tallygate/lab, desc: only tests may use the lab}
+            - {pkg: tallygate/agent/subscriber/subscribertest, desc: only tests may use it}
+            - {pkg: tallygate/spool/spooltest, desc: only tests may use it}
         collectors:
           files: ["${base-path}/collectors/**"]
           deny:

@@ -25,7 +25,7 @@ var seeds = rig.SeedFlags(100)
 // TestSimulation runs the client, on the real ledger and peer layer, against two servers that share
 // their books. The invariants are those of subscribertest.Books and Schedule.
 func TestSimulation(t *testing.T) {
-	subscribertest.Simulate(t, seeds.Each(t), func(s *subscribertest.Schedule) {
+	subscribertest.Simulate(t, seeds, func(s *subscribertest.Schedule) {
 		n := &network{
 			Schedule: s, options: randomOptions(s),
 			down: make(map[string]bool), lastHost: make(map[string]string), bounced: make(map[uint64]bool),

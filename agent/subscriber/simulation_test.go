@@ -16,7 +16,7 @@ var seeds = rig.SeedFlags(150)
 // TestSimulation runs the ledger under each way of charging, against a server that keeps no order.
 // The invariants are those of subscribertest.Books and Schedule.
 func TestSimulation(t *testing.T) {
-	subscribertest.Simulate(t, seeds.Each(t), func(s *subscribertest.Schedule) {
+	subscribertest.Simulate(t, seeds, func(s *subscribertest.Schedule) {
 		server := &modelServer{Schedule: s, answers: make(map[uint64]sub.Answer), timed: s.Chance(3)}
 		if s.Chance(2) {
 			server.terms = sub.Terms{Scope: sub.Scope(s.Random.IntN(3)), Counting: sub.Counting(s.Random.IntN(3))}

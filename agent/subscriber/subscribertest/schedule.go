@@ -3,7 +3,6 @@ package subscribertest
 import (
 	"context"
 	"fmt"
-	"iter"
 	"log/slog"
 	"math/rand/v2"
 	"net/netip"
@@ -15,6 +14,7 @@ import (
 	"time"
 
 	"tallygate/agent/subscriber"
+	"tallygate/lab/rig"
 )
 
 // Server is the far side of a Schedule: a model of a credit server, and of the network to it.
@@ -54,7 +54,7 @@ type Schedule struct {
 	delivered [2]uint64
 	named     []requestName
 	history   []note
-	counts    map[string]int
+	events    rig.Events
 }
 
 type note struct {
@@ -64,25 +64,19 @@ type note struct {
 }
 
 // Simulate runs schedules, each in a bubble, and requires that every expected event came about.
-func Simulate(t *testing.T, seeds iter.Seq[int], run func(*Schedule), expected ...string) {
-	counts := make(map[string]int)
-	for seed := range seeds {
-		counts["schedule"]++
+func Simulate(t *testing.T, seeds *rig.Seeds, run func(*Schedule), expected ...string) {
+	events := rig.Events{}
+	for seed := range seeds.Each(t) {
 		synctest.Test(t, func(t *testing.T) {
 			s := &Schedule{
-				t: t, seed: seed, counts: counts, began: time.Now(),
+				t: t, seed: seed, events: events, began: time.Now(),
 				Random: rand.New(rand.NewPCG(uint64(seed), 1)), packets: rand.New(rand.NewPCG(uint64(seed), 2)),
 			}
 			s.Books = Books{schedule: s, sessions: make(map[string]*booked), Lenient: s.Chance(2)}
 			run(s)
 		})
 	}
-	t.Log(counts)
-	for _, event := range append(expected, "kill", "failed commit", "reboot", "repeat", "duplicate", "allowance used") {
-		if counts[event] == 0 && counts["schedule"] > 1 {
-			t.Errorf("no schedule had the event %q", event)
-		}
-	}
+	events.Require(t, append(expected, "kill", "failed commit", "reboot", "repeat", "duplicate", "allowance used")...)
 }
 
 // Chance is true one time in n, and never once the schedule is calm.
@@ -90,7 +84,7 @@ func (s *Schedule) Chance(n int) bool { return !s.Calm && s.Random.IntN(n) == 0 
 
 // Note counts an event, and keeps it for the history that a failure prints.
 func (s *Schedule) Note(event string, details ...fmt.Stringer) {
-	s.counts[event]++
+	s.events.Add(event)
 	s.history = append(s.history, note{time.Since(s.began), event, details})
 }
 
