@@ -82,7 +82,8 @@ func Open(options Options) (*Firewall, error) {
 	if options.RedirectAtOnce || len(kernelRules(redirectChainName)) > 0 { // the kernel may be redirecting someone
 		f.table.addRedirect()
 	}
-	if err := f.table.install(f.safeLinks()); err != nil {
+	// A kernel that lacks the redirect's modules must say so now, and not when a subscriber's credit ends.
+	if err := f.table.install(f.safeLinks(), f.table.dormant...); err != nil {
 		return nil, err
 	}
 	return f, nil

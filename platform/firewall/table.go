@@ -91,17 +91,18 @@ func Remove(self owner.Owner) error {
 	return nil
 }
 
-// install replaces the kernel's table. Dormant chains are made and taken back in the same step,
-// so that a kernel which lacks their modules says so now, and not when a subscriber's credit ends.
-func (t *table) install(safe safeLinks) error {
+// install replaces the kernel's table. Trial chains are made and taken back in the same step.
+func (t *table) install(safe safeLinks, trial ...*chain) error {
 	if t.safe = safe; len(t.patterns) > 0 {
 		t.set = safe.newSet()
 	}
 	err := transact(func(conn *nftables.Conn) (err error) {
+		if len(trial) > 0 {
+			conn.DelTable(conn.AddTable(ownTable))
+			conn.AddTable(ownTable)
+			t.addChains(conn, trial)
+		}
 		conn.DelTable(conn.AddTable(ownTable))
-		conn.AddTable(ownTable)
-		t.addChains(conn, t.dormant)
-		conn.DelTable(ownTable)
 		conn.AddTable(ownTable)
 		if t.set != nil {
 			err = errors.Join(conn.AddSet(t.set, nil), t.changeSet(conn.SetAddElements, safe, safeLinks{}))
