@@ -18,6 +18,7 @@ import (
 	"tallygate/collectors/packet"
 	"tallygate/lab/rig"
 	"tallygate/lab/topology"
+	"tallygate/platform/links"
 	"tallygate/spool/record"
 	"tallygate/spool/spooltest"
 )
@@ -173,7 +174,7 @@ func TestLiveFollowsInterfacesFromTheirFirstPacket(t *testing.T) {
 	n, a := topology.NewNamespace(t), newAgent(t)
 	live := a.openLive(n, "ppp*", "lan9")
 	stop := runLive(t, live)
-	if alarms := a.Alarms.List(); len(alarms) != 1 || alarms[0].Name != AlarmInterfaceAbsent || alarms[0].Subject != "lan9" {
+	if alarms := a.Alarms.List(); len(alarms) != 1 || alarms[0].Name != links.AlarmAbsent || alarms[0].Subject != "lan9" {
 		t.Fatalf("the alarms are %+v", alarms)
 	}
 	for i, name := range []string{"ppp0", "other", "ppp0", "lan9"} {
@@ -183,7 +184,7 @@ func TestLiveFollowsInterfacesFromTheirFirstPacket(t *testing.T) {
 			rig.Check(t, n.Netlink.LinkDel(n.Link(name)))
 		}
 	}
-	rig.Eventually(t, "lan9 alone is metered", func() bool { return !a.Alarms.Raised(AlarmInterfaceAbsent) && live.Status().Inputs == 1 })
+	rig.Eventually(t, "lan9 alone is metered", func() bool { return !a.Alarms.Raised(links.AlarmAbsent) && live.Status().Inputs == 1 })
 	stop()
 	a.expect(traffic{1500, 15})
 	if f := a.Flows(); len(f) != 3 || f[0].InterfaceName != "ppp0" || f[1].InterfaceName != "ppp0" || f[2].InterfaceName != "lan9" {

@@ -14,9 +14,6 @@ import (
 	"tallygate/platform/ring"
 )
 
-// AlarmInterfaceAbsent is raised while an interface that is given by name does not exist.
-const AlarmInterfaceAbsent alarm.Name = "interface_absent"
-
 // announcementLimit bounds the wait for news of an interface whose packets are in the ring.
 // The kernel announces a link before it can carry any, so only a lost event takes this long.
 const announcementLimit = time.Second
@@ -97,7 +94,7 @@ func (r *roster) choose(patterns links.Patterns) error {
 	defer r.applying.Unlock()
 	for _, name := range r.patterns {
 		if !slices.Contains(patterns, name) {
-			r.alarms.Clear(AlarmInterfaceAbsent, name)
+			r.alarms.Clear(links.AlarmAbsent, name)
 		}
 	}
 	r.patterns = patterns
@@ -177,10 +174,10 @@ func (r *roster) alarmAbsent() {
 	absent := r.patterns.Absent(slices.Collect(maps.Values(r.present)))
 	for _, name := range r.patterns {
 		if slices.Contains(absent, name) {
-			r.alarms.Raise(AlarmInterfaceAbsent, name,
+			r.alarms.Raise(links.AlarmAbsent, name,
 				"there is no interface "+name+"; it will be captured when it appears; list the interfaces with: ip link")
 		} else {
-			r.alarms.Clear(AlarmInterfaceAbsent, name)
+			r.alarms.Clear(links.AlarmAbsent, name)
 		}
 	}
 }

@@ -127,8 +127,8 @@ func TestLinksComeAndGo(t *testing.T) {
 		s, peer := newSite(t, topology.NewNamespace(t), method), topology.NewNamespace(t)
 		a := s.start("sub0", "other*")
 		for range 2 {
-			rig.Eventually(t, "the alarm is raised", func() bool { return a.alarms.Raised(AlarmInterfaceAbsent) })
-			if alarms := a.alarms.List(); len(alarms) != 1 || alarms[0].Name != AlarmInterfaceAbsent || alarms[0].Subject != "sub0" {
+			rig.Eventually(t, "the alarm is raised", func() bool { return a.alarms.Raised(links.AlarmAbsent) })
+			if alarms := a.alarms.List(); len(alarms) != 1 || alarms[0].Name != links.AlarmAbsent || alarms[0].Subject != "sub0" {
 				t.Fatalf("alarms: %+v", alarms)
 			}
 			near, far := topology.Connect(1, s.Namespace, "sub0", peer, "eth0")

@@ -139,9 +139,9 @@ func (c *Claim) noteLapse(since time.Duration) {
 func (d *Datapath) checkPresence(name string) {
 	named := func(c *Claim) bool { return slices.Contains(c.patterns, name) }
 	if d.names[name] > 0 {
-		d.alarms.Clear(AlarmInterfaceAbsent, name)
+		d.alarms.Clear(links.AlarmAbsent, name)
 	} else if !links.IsGlob(name) && slices.ContainsFunc(d.claims, named) {
-		d.alarms.Raise(AlarmInterfaceAbsent, name,
+		d.alarms.Raise(links.AlarmAbsent, name,
 			"there is no interface "+name+"; it will be attached when it appears; list the interfaces with: ip link")
 	}
 }

@@ -20,7 +20,6 @@ import (
 
 // The alarms. The subject of all but the last is an interface's name.
 const (
-	AlarmInterfaceAbsent alarm.Name = "interface_absent"
 	AlarmClsactCollision alarm.Name = "clsact_collision"
 	AlarmAttachFailed    alarm.Name = "attach_failed"
 	AlarmPinsLost        alarm.Name = "pins_lost"

@@ -7,7 +7,12 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"tallygate/platform/alarm"
 )
+
+// AlarmAbsent is raised, with the name as its subject, while an interface that is given by a plain name does not exist.
+const AlarmAbsent alarm.Name = "interface_absent"
 
 const (
 	maxName    = 15 // IFNAMSIZ, less the terminator
