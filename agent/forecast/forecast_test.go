@@ -1,7 +1,6 @@
 package forecast
 
 import (
-	"context"
 	"errors"
 	"slices"
 	"sync"
@@ -24,15 +23,7 @@ func (f *Forecast) admits(session, rate uint64, when ...*diam.AVP) bool {
 // run starts a forecast, and returns how to stop it.
 func run(t *testing.T, f *Forecast) (stop func()) {
 	rig.Check(t, f.Start())
-	ctx, cancel := context.WithCancel(t.Context())
-	done := make(chan error)
-	go func() { done <- f.Run(ctx) }()
-	stop = sync.OnceFunc(func() {
-		cancel()
-		rig.Check(t, <-done)
-	})
-	t.Cleanup(stop)
-	return stop
+	return rig.Background(t, f.Run)
 }
 
 // pass lets a bubble's clock run.

@@ -1,7 +1,6 @@
 package prepaid
 
 import (
-	"encoding/hex"
 	"reflect"
 	"strings"
 	"testing"
@@ -13,17 +12,9 @@ import (
 
 var draftNumbering = Numbering{PPAC: 201, PPAQ: 200, TerminationCapability: 202, TariffSwitch: 203, Literal: true}
 
-func unhex(text string) []byte {
-	octets, err := hex.DecodeString(strings.Join(strings.Fields(text), ""))
-	if err != nil {
-		panic(err)
-	}
-	return octets
-}
-
 func fromWire(t testing.TB, text string) codec.Attributes {
 	t.Helper()
-	attributes, err := codec.ParseAttributes(unhex(text))
+	attributes, err := codec.ParseAttributes(rig.Hex(text))
 	rig.Check(t, err)
 	return attributes
 }
@@ -31,8 +22,8 @@ func fromWire(t testing.TB, text string) codec.Attributes {
 func wantWire(t *testing.T, attributes codec.Attributes, want string) {
 	t.Helper()
 	wire, err := (&codec.Packet{Attributes: attributes}).MarshalBinary()
-	if rig.Check(t, err); !reflect.DeepEqual(wire[20:], unhex(want)) {
-		t.Errorf("got  %x\nwant %x", wire[20:], unhex(want))
+	if rig.Check(t, err); !reflect.DeepEqual(wire[20:], rig.Hex(want)) {
+		t.Errorf("got  %x\nwant %x", wire[20:], rig.Hex(want))
 	}
 }
 
@@ -46,18 +37,18 @@ func TestCapabilitiesInBothNumberings(t *testing.T) {
 
 func TestReportsInBothNumberings(t *testing.T) {
 	var vendor, literal codec.Attributes
-	Numbering3GPP2.addReport(&vendor, report{id: unhex("00000007"), volume: amount{900000, true}, reason: thresholdReached})
+	Numbering3GPP2.addReport(&vendor, report{id: rig.Hex("00000007"), volume: amount{900000, true}, reason: thresholdReached})
 	wantWire(t, vendor, "1a180000159f5a120106000000070206000dbba008040003")
 	draftNumbering.addReport(&literal, report{
-		id: unhex("00000007"), volume: amount{5<<32 + 1, true}, duration: amount{60, true}, reason: tariffSwitchUpdate,
-		servers: [][]byte{unhex("c0000202"), unhex("c0000201")}, afterSwitch: amount{1 << 32, true},
+		id: rig.Hex("00000007"), volume: amount{5<<32 + 1, true}, duration: amount{60, true}, reason: tariffSwitchUpdate,
+		servers: [][]byte{rig.Hex("c0000202"), rig.Hex("c0000201")}, afterSwitch: amount{1 << 32, true},
 	})
 	wantWire(t, literal, `c828 010600000007 020600000001 03040005 06060000003c 08040009 0906c0000202 0906c0000201
 		cb12 010600000007 020600000000 03040001`)
 }
 
 func TestQuotas(t *testing.T) {
-	want := &quota{id: unhex("00000008"), volume: amount{1 << 32, true}, volumeThreshold: amount{4000000000, true}}
+	want := &quota{id: rig.Hex("00000008"), volume: amount{1 << 32, true}, volumeThreshold: amount{4000000000, true}}
 	for name, wire := range map[string]string{
 		"the known answer":     "1a220000159f5a1c 010600000008 020600000000 03040001 0406ee6b2800 05040000",
 		"a wide overflow":      "1a200000159f5a1a 010600000008 020600000000 030600000001 0406ee6b2800",

@@ -22,9 +22,9 @@ import (
 
 // FuzzAttributes holds that whatever a server says can be stored, read back and echoed.
 func FuzzAttributes(f *testing.F) {
-	f.Add(unhex("1a220000159f5a1c010600000008020600000000030400010406ee6b280005040000 1b0600000005 180301 190302"))
-	f.Add(unhex("c80e010600000001 0906c0000201 cb08040600000005 f218 01010100 00000000 c0000200 0018 0601 000003ff 0003"))
-	f.Add(append(unhex("5c1e"), "permit in ip from any to any"...))
+	f.Add(rig.Hex("1a220000159f5a1c010600000008020600000000030400010406ee6b280005040000 1b0600000005 180301 190302"))
+	f.Add(rig.Hex("c80e010600000001 0906c0000201 cb08040600000005 f218 01010100 00000000 c0000200 0018 0601 000003ff 0003"))
+	f.Add(append(rig.Hex("5c1e"), "permit in ip from any to any"...))
 	f.Fuzz(func(t *testing.T, wire []byte) {
 		attributes, err := codec.ParseAttributes(wire)
 		if err != nil {
@@ -52,7 +52,7 @@ func FuzzStored(f *testing.F) {
 	rig.Check(f, err)
 	known := memory{
 		server: "udp://a:1812", state: []byte("s"), classes: [][]byte{[]byte("gold")}, interim: time.Minute, prepaid: true, granted: subscriber.TotalOctets,
-		volume: 1000, quotaID: unhex("00000007"), prepaidServers: [][]byte{unhex("c0000201")}, standing: subscriber.Restriction{Rules: rules, Names: []string{"acl"}},
+		volume: 1000, quotaID: rig.Hex("00000007"), prepaidServers: [][]byte{rig.Hex("c0000201")}, standing: subscriber.Restriction{Rules: rules, Names: []string{"acl"}},
 	}
 	f.Add(compact.Append(nil, known.code))
 	f.Add(compact.Append(nil, (&storedRecord{codec.Attributes{byName, volume(7, 1000, 0)}}).code))
@@ -112,7 +112,7 @@ func FuzzCommand(f *testing.F) {
 		Identity:  subscriber.Identity{User: "alice", MAC: "02:00:5e:10:00:01"},
 		Addresses: []netip.Prefix{netip.PrefixFrom(alice, 32), netip.MustParsePrefix("2001:db8::/32")},
 	}
-	session := subscriber.Session{ID: "stay", State: compact.Append(nil, (&memory{quotaID: unhex("00000007")}).code)}
+	session := subscriber.Session{ID: "stay", State: compact.Append(nil, (&memory{quotaID: rig.Hex("00000007")}).code)}
 	f.Fuzz(func(t *testing.T, wire []byte, disconnects bool) {
 		attributes, err := codec.ParseAttributes(wire)
 		if err != nil {

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"crypto/md5"
-	"encoding/hex"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -26,21 +25,13 @@ var (
 
 // Packets that another program signed with the secret.
 var (
-	knownRequest = unhex(`01010051000102030405060708090a0b0c0d0e0f50121c0f5591e4c9bca37ce00649f01e4bda0105626f62
+	knownRequest = rig.Hex(`01010051000102030405060708090a0b0c0d0e0f50121c0f5591e4c9bca37ce00649f01e4bda0105626f62
 		06060000001120056e61731803011a180000159f5a120106000000070206000dbba008040003`)
-	knownAccept = unhex(`0201004885fa5f9fe2c194fa3d425e4c930f12d15012897f3807e9c02f8edbdab3e0e3e6752b
+	knownAccept = rig.Hex(`0201004885fa5f9fe2c194fa3d425e4c930f12d15012897f3807e9c02f8edbdab3e0e3e6752b
 		1a220000159f5a1c010600000008020600000000030400010406ee6b280005040000`)
-	knownDisconnect = unhex(`2802002a4547e0208d8a6c235f541cd6202cfae85012847a833d6c78d81ec1a87425d898b0682c047331`)
-	knownACK        = unhex(`290200268a5301cb6f357c04d825c7c024847d5f5012d9ef92fc3a954155a337638e26f0613f`)
+	knownDisconnect = rig.Hex(`2802002a4547e0208d8a6c235f541cd6202cfae85012847a833d6c78d81ec1a87425d898b0682c047331`)
+	knownACK        = rig.Hex(`290200268a5301cb6f357c04d825c7c024847d5f5012d9ef92fc3a954155a337638e26f0613f`)
 )
-
-func unhex(text string) []byte {
-	octets, err := hex.DecodeString(strings.Join(strings.Fields(text), ""))
-	if err != nil {
-		panic(err)
-	}
-	return octets
-}
 
 func mustParse(t testing.TB, wire []byte) received {
 	t.Helper()
@@ -116,8 +107,8 @@ func FuzzReceive(f *testing.F) {
 // FuzzStream plays a TLS connection whose server signs whatever it sends as a CoA-Request. No octet
 // may be skipped, and a request that is let in is served once and gets a reply that verifies.
 func FuzzStream(f *testing.F) {
-	stamped := unhex("2b010020 00000000000000000000000000000000 37066b49d200 180373 210370")
-	f.Add(slices.Concat(knownDisconnect[:2], unhex("0018"), knownDisconnect[4:headerSize], unhex("2c047331"), stamped))
+	stamped := rig.Hex("2b010020 00000000000000000000000000000000 37066b49d200 180373 210370")
+	f.Add(slices.Concat(knownDisconnect[:2], rig.Hex("0018"), knownDisconnect[4:headerSize], rig.Hex("2c047331"), stamped))
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		reader, g, peers := bufio.NewReader(bytes.NewReader(stream)), newGate(Checks{Window: time.Minute}), []Peer{{Secret: secret}}
 		for rest := stream; ; {

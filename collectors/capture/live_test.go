@@ -1,14 +1,12 @@
 package capture
 
 import (
-	"context"
 	"errors"
 	"log/slog"
 	"net/netip"
 	"os"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -32,19 +30,6 @@ func (a *agent) openLive(in *topology.Namespace, interfaces ...string) (live *Li
 	return live
 }
 
-// runLive returns a function that stops the source in order.
-func runLive(t *testing.T, live *Live) (stop func()) {
-	ctx, cancel := context.WithCancel(t.Context())
-	done := make(chan error)
-	go func() { done <- live.Run(ctx) }()
-	stop = sync.OnceFunc(func() {
-		cancel()
-		rig.Check(t, <-done)
-	})
-	t.Cleanup(stop)
-	return stop
-}
-
 var loopback = netip.MustParseAddr("127.0.0.1")
 
 func counted(c topology.Count) traffic { return traffic{c.Octets, c.Packets} }
@@ -59,7 +44,7 @@ func TestLiveEqualsTheKernelsCount(t *testing.T) {
 			t.Parallel()
 			g, a := topology.NewGateway(t, topology.Options{Offloads: offloads}), newAgent(t)
 			live := a.openLive(g.Namespace, "lan0")
-			stop := runLive(t, live)
+			stop := rig.Background(t, live.Run)
 			for _, family := range topology.Families {
 				g.Up(family).UDP(20, 1).Reply(5, 1200)
 				g.Up(family).UDP(3, 4000) // in fragments
@@ -90,7 +75,7 @@ func TestLiveCountsLoopbackOnceAndExpiresOnAQuietLink(t *testing.T) {
 	t.Parallel()
 	n, a := topology.NewNamespace(t), newAgent(t)
 	a.options.IdleTimeout = time.Millisecond
-	stop := runLive(t, a.openLive(n, "lo"))
+	stop := rig.Background(t, a.openLive(n, "lo").Run)
 	topology.Path{From: n, To: n, Address: loopback}.UDP(1, 100)
 	rig.Eventually(t, "the flow expires", func() bool { return len(a.Flows()) > 0 })
 	a.expect(traffic{128, 1})
@@ -111,7 +96,7 @@ func TestAnIdleCaptureWritesNothing(t *testing.T) {
 	if a.Commits() != commits {
 		t.Errorf("%d commits", a.Commits()-commits)
 	}
-	runLive(t, live)()
+	rig.Background(t, live.Run)()
 }
 
 // inject sends a frame out of a port as it is.
@@ -130,7 +115,7 @@ func TestLiveOnAMirrorPort(t *testing.T) {
 	n, a := topology.NewNamespace(t), newAgent(t)
 	mirror, feed := topology.Connect(1, n, "mirror0", topology.NewNamespace(t), "feed")
 	live := a.openLive(n, "mirror0")
-	stop := runLive(t, live)
+	stop := rig.Background(t, live.Run)
 	inject(t, feed, strangers+"\x88\xa8\x00\x0a\x81\x00\x00\x14\x08\x00"+udpPacket)
 	inject(t, feed, strangers+"\x81\x00\xe0\x07\x88\x64\x11\x00\x00\x01\x00\x1e\x00\x21"+udpPacket)
 	inject(t, feed, strangers+"\x08\x06"+strings.Repeat("\x00", 28))
@@ -153,7 +138,7 @@ func TestLiveOnADeviceWithoutLinkHeaders(t *testing.T) {
 		rig.Missing(t, "/dev/net/tun")
 	}
 	live := a.openLive(n, "tun*")
-	stop := runLive(t, live)
+	stop := rig.Background(t, live.Run)
 	tun := &netlink.Tuntap{
 		LinkAttrs: netlink.LinkAttrs{Name: "tun0"}, Mode: netlink.TUNTAP_MODE_TUN, Queues: 1, NonPersist: true,
 		Flags: netlink.TUNTAP_NO_PI,
@@ -173,7 +158,7 @@ func TestLiveFollowsInterfacesFromTheirFirstPacket(t *testing.T) {
 	t.Parallel()
 	n, a := topology.NewNamespace(t), newAgent(t)
 	live := a.openLive(n, "ppp*", "lan9")
-	stop := runLive(t, live)
+	stop := rig.Background(t, live.Run)
 	if alarms := a.Alarms.List(); len(alarms) != 1 || alarms[0].Name != links.AlarmAbsent || alarms[0].Subject != "lan9" {
 		t.Fatalf("the alarms are %+v", alarms)
 	}
@@ -199,7 +184,7 @@ func TestLiveReportsWhatTheKernelDropped(t *testing.T) {
 	flood := g.Up(topology.IPv4).DialUDP().Flood(topology.Load{Size: 300})
 	rig.Eventually(t, "the ring has overflowed", func() bool { return g.Uplink().Packets > 30_000 })
 	sent := flood()
-	runLive(t, live)()
+	rig.Background(t, live.Run)()
 	gaps := a.Overflows()
 	if len(gaps) == 0 || gaps[0].Cause != record.CaptureDrop || gaps[0].UnmeasuredPackets+a.traffic().packets != sent ||
 		counter(live, "dropped_packets") != gaps[0].UnmeasuredPackets {
@@ -211,7 +196,7 @@ func TestLiveReportsTheTimeItWasDown(t *testing.T) {
 	t.Parallel()
 	n, a := topology.NewNamespace(t), newAgent(t)
 	a.options.IdleTimeout = time.Millisecond
-	stop := runLive(t, a.openLive(n, "lo"))
+	stop := rig.Background(t, a.openLive(n, "lo").Run)
 	stopping := time.Now().UnixMilli()
 	stop()
 	live := a.openLive(n, "lo")
@@ -225,7 +210,7 @@ func TestLiveReportsTheTimeItWasDown(t *testing.T) {
 		t.Fatalf("got %v", err)
 	}
 	a.FailAt(0, false)
-	runLive(t, a.openLive(n, "lo"))()
+	rig.Background(t, a.openLive(n, "lo").Run)()
 	if gaps := a.Overflows(); len(gaps) != 2 || gaps[1].Cause != record.NotMetering || gaps[1].Start > lost || gaps[1].End < lost || gaps[1].UnmeasuredMilliseconds == 0 {
 		t.Errorf("a packet at %d was lost, and the gaps are %+v", lost, gaps)
 	}

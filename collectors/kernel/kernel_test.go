@@ -77,12 +77,9 @@ func (p *process) stop() error {
 
 // run returns once the first swap is done.
 func (p *process) run() (stop func()) {
-	ctx, cancel := context.WithCancel(context.Background())
-	ended := make(chan error)
-	go func() { ended <- p.Run(ctx) }()
+	halt := rig.Background(p.t, p.Run)
 	stop = sync.OnceFunc(func() {
-		cancel()
-		rig.Check(p.t, <-ended)
+		halt()
 		p.kill()
 	})
 	p.t.Cleanup(stop)

@@ -72,7 +72,7 @@ func TestIPHeaders(t *testing.T) {
 		},
 	} {
 		frame := c.frame
-		frame.Link, frame.Data = LinkEthernet, unhex(macs+"0800"+c.ip)
+		frame.Link, frame.Data = LinkEthernet, rig.Hex(macs+"0800"+c.ip)
 		frame.Length = max(len(frame.Data), 14+frame.Length)
 		var p Packet
 		outcome := frame.Decode(&p)
@@ -83,7 +83,7 @@ func TestIPHeaders(t *testing.T) {
 }
 
 func TestAStrippedTagIsTheOutermost(t *testing.T) {
-	data := unhex(macs + "8100 0014 0800" + udp4)
+	data := rig.Hex(macs + "8100 0014 0800" + udp4)
 	frame := Frame{Link: LinkEthernet, Data: data, Length: len(data), StrippedVLAN: 10}
 	var p Packet
 	if frame.Decode(&p); p.VLAN != 10 || p.InnerVLAN != 20 {

@@ -2,7 +2,6 @@ package packet
 
 import (
 	"bytes"
-	"encoding/hex"
 	"fmt"
 	"os/exec"
 	"strings"
@@ -25,16 +24,8 @@ const (
 
 func zeroes(n int) string { return strings.Repeat("00", n) }
 
-func unhex(text string) []byte {
-	b, err := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
-	if err != nil {
-		panic(err)
-	}
-	return b
-}
-
 func decode(link LinkType, text string) (Packet, Outcome) {
-	data := unhex(text)
+	data := rig.Hex(text)
 	frame := Frame{Link: link, Data: data, Length: len(data)}
 	var p Packet
 	return p, frame.Decode(&p)
@@ -156,11 +147,11 @@ func TestTsharkReadsTheSameEncapsulations(t *testing.T) {
 		size := uint32(len(body) + 12)
 		return le.AppendUint32(append(le.AppendUint32(le.AppendUint32(nil, kind), size), body...), size)
 	}
-	file := block(0x0a0d0d0a, unhex("4d3c2b1a 01000000 ffffffffffffffff"))
+	file := block(0x0a0d0d0a, rig.Hex("4d3c2b1a 01000000 ffffffffffffffff"))
 	var names []string
 	for _, e := range encapsulations {
 		if !e.beyondTshark {
-			frame := unhex(e.frame)
+			frame := rig.Hex(e.frame)
 			header := append(le.AppendUint32(nil, uint32(len(names))), make([]byte, 8)...)
 			header = le.AppendUint32(le.AppendUint32(header, uint32(len(frame))), uint32(len(frame)))
 			file = append(file, block(1, le.AppendUint64(nil, uint64(e.link)))...)
@@ -215,7 +206,7 @@ func TestFramesWithoutIPHaveAReason(t *testing.T) {
 }
 
 func TestEveryPacketOfAWirelessAggregateCounts(t *testing.T) {
-	data := unhex(wlanQoS + "8000" + macs + "0028" + snap4 + "0000" + macs + "003c aaaa03 000000 86dd" + udp6 + "11223344")
+	data := rig.Hex(wlanQoS + "8000" + macs + "0028" + snap4 + "0000" + macs + "003c aaaa03 000000 86dd" + udp6 + "11223344")
 	frame := Frame{Link: link80211, Data: data, Length: len(data)}
 	var sizes []uint64
 	for more := true; more; more = frame.Next() {
@@ -230,7 +221,7 @@ func TestEveryPacketOfAWirelessAggregateCounts(t *testing.T) {
 
 func TestDecodingAllocatesNothing(t *testing.T) {
 	for _, e := range encapsulations {
-		data := unhex(e.frame)
+		data := rig.Hex(e.frame)
 		if allocations := testing.AllocsPerRun(1, func() {
 			frame := Frame{Link: e.link, Data: data, Length: len(data)}
 			frame.Decode(new(Packet))
@@ -242,9 +233,9 @@ func TestDecodingAllocatesNothing(t *testing.T) {
 
 func TestACutFrameCountsInFullOnceItsAddressesAreIn(t *testing.T) {
 	for _, e := range encapsulations {
-		data := unhex(e.frame)
+		data := rig.Hex(e.frame)
 		whole, _ := decode(e.link, e.frame)
-		addressesEnd := bytes.Index(data, unhex("03e807d0"))
+		addressesEnd := bytes.Index(data, rig.Hex("03e807d0"))
 		for kept := range data {
 			frame := Frame{Link: e.link, Data: data[:kept:kept], Length: len(data)}
 			var p Packet
@@ -257,9 +248,9 @@ func TestACutFrameCountsInFullOnceItsAddressesAreIn(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	for _, e := range encapsulations {
-		f.Add(uint32(e.link), unhex(e.frame), int16(0), uint16(0), uint16(0))
+		f.Add(uint32(e.link), rig.Hex(e.frame), int16(0), uint16(0), uint16(0))
 	}
-	f.Add(uint32(LinkNone), unhex(udp6), int16(100), uint16(2), uint16(40))
+	f.Add(uint32(LinkNone), rig.Hex(udp6), int16(100), uint16(2), uint16(40))
 	f.Fuzz(func(t *testing.T, link uint32, data []byte, missing int16, segment, transport uint16) {
 		frame := Frame{
 			Link: LinkType(link), Data: data, Length: len(data) + int(missing), TrustLength: missing&1 != 0,

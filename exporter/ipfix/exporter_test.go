@@ -8,7 +8,6 @@ import (
 	"net"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -48,14 +47,7 @@ func (s *site) start() {
 	var err error
 	s.Exporter, err = Open(s.options)
 	rig.Check(s.t, err)
-	ctx, cancel := context.WithCancel(s.t.Context())
-	ended := make(chan error)
-	go func() { ended <- s.Run(ctx) }()
-	s.stop = sync.OnceFunc(func() {
-		cancel()
-		rig.Check(s.t, <-ended)
-	})
-	s.t.Cleanup(s.stop)
+	s.stop = rig.Background(s.t, s.Run)
 }
 
 func (s *site) add(count int) {

@@ -1,9 +1,7 @@
 package main
 
 import (
-	"bytes"
 	"strings"
-	"sync"
 	"testing"
 
 	"tallygate/lab/campaign/audit"
@@ -18,10 +16,10 @@ func campaign(t *testing.T, o options) outcome {
 	t.Parallel()
 	rig.NeedRoot(t)
 	rig.NeedTools(t, append([]string{"nft", "nsenter", "strace"}, freeradius.Tools...)...)
-	var journal lockedBuffer
+	var journal rig.Buffer
 	t.Cleanup(func() {
 		if t.Failed() {
-			t.Log(journal.text.String())
+			t.Log(journal.String())
 		}
 	})
 	o.journal = &journal
@@ -30,17 +28,6 @@ func campaign(t *testing.T, o options) outcome {
 	result.print(&summary)
 	t.Log(summary.String())
 	return result
-}
-
-type lockedBuffer struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (b *lockedBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
 }
 
 func TestShortCampaign(t *testing.T) {

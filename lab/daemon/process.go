@@ -2,11 +2,9 @@
 package daemon
 
 import (
-	"bytes"
 	"errors"
 	"os"
 	"os/exec"
-	"sync"
 	"syscall"
 	"time"
 
@@ -18,7 +16,7 @@ import (
 type Process struct {
 	t              topology.T
 	cmd            *exec.Cmd
-	stdout, stderr buffer
+	stdout, stderr rig.Buffer
 	exited         chan struct{}
 }
 
@@ -112,21 +110,4 @@ func (p *Process) Until(what string, condition func() bool) {
 			p.t.Fatalf("gave up waiting until %s; %v logged:\n%s", what, p.cmd.Args, p.Stderr())
 		}
 	}
-}
-
-type buffer struct {
-	mu   sync.Mutex
-	data bytes.Buffer
-}
-
-func (b *buffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.data.Write(p)
-}
-
-func (b *buffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.data.String()
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/netip"
 	"slices"
-	"sync"
 	"testing"
 
 	"github.com/cilium/ebpf"
@@ -33,16 +32,7 @@ func (s *site) enforce(settings CreditSettings, interfaces ...string) *keeper {
 	s.Do(func() { k.credit, err = k.Enforce(links.Patterns(interfaces), settings) })
 	rig.Check(s.t, err)
 
-	release := k.stop
-	ctx, cancel := context.WithCancel(context.Background())
-	ended := make(chan error)
-	go func() { ended <- k.credit.Run(ctx, func(event Event) { k.events <- event }) }()
-	k.stop = sync.OnceFunc(func() {
-		cancel()
-		rig.Check(s.t, <-ended)
-		release()
-	})
-	s.t.Cleanup(k.stop)
+	k.run(func(ctx context.Context) error { return k.credit.Run(ctx, func(event Event) { k.events <- event }) })
 	return k
 }
 

@@ -66,17 +66,20 @@ func (s *site) claim(interfaces ...string) *agent {
 func (s *site) start(interfaces ...string) *agent {
 	s.t.Helper()
 	a := s.claim(interfaces...)
-	release := a.stop
-	ctx, cancel := context.WithCancel(context.Background())
-	ended := make(chan error)
-	go s.Do(func() { ended <- a.Run(ctx) })
-	a.stop = sync.OnceFunc(func() {
-		cancel()
-		rig.Check(s.t, <-ended)
-		release()
+	a.run(func(ctx context.Context) (err error) {
+		s.Do(func() { err = a.Run(ctx) })
+		return err
 	})
-	s.t.Cleanup(a.stop)
 	return a
+}
+
+// run starts a loop, which ends before the agent does.
+func (a *agent) run(loop func(context.Context) error) {
+	halt, release := rig.Background(a.t, loop), a.stop
+	a.stop = func() {
+		halt()
+		release()
+	}
 }
 
 func (s *site) detach() (err error) {

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/netip"
 	"strings"
-	"sync"
 	"testing"
 
 	"tallygate/lab/rig"
@@ -25,15 +24,10 @@ func start(t *testing.T, namespace *topology.Namespace, options Options) (f *Fir
 	var err error
 	namespace.Do(func() { f, err = Open(options) })
 	rig.Check(t, err)
-	ctx, cancel := context.WithCancel(t.Context())
-	ended := make(chan error)
-	go namespace.Do(func() { ended <- f.Run(ctx) })
-	stop = sync.OnceFunc(func() {
-		cancel()
-		rig.Check(t, <-ended)
+	return f, rig.Background(t, func(ctx context.Context) (err error) {
+		namespace.Do(func() { err = f.Run(ctx) })
+		return err
 	})
-	t.Cleanup(stop)
-	return f, stop
 }
 
 func manyLinks() (safe []links.Link, changed <-chan struct{}) {

@@ -236,7 +236,7 @@ func TestBadInputClosesThatConnectionOnly(t *testing.T) {
 	a.store(1, flow4)
 	good.ack(1, good.data(flagS))
 	a.drain()
-	equal(t, "its ERROR is logged as text", a.logged.contains(`text="o\x1b\np"`), true)
+	equal(t, "its ERROR is logged as text", strings.Contains(a.logged.String(), `text="o\x1b\np"`), true)
 }
 
 func TestStrangersAreRefused(t *testing.T) {
@@ -246,7 +246,7 @@ func TestStrangersAreRefused(t *testing.T) {
 	wrongPort.expectError("the port 3")
 	wrongPort.expectClose()
 	equal(t, "refused", a.Status().Refused, 2)
-	equal(t, "logged", a.logged.contains("no session lists the address 127.0.0.2"), true)
+	equal(t, "logged", strings.Contains(a.logged.String(), "no session lists the address 127.0.0.2"), true)
 }
 
 func TestConnectionsAreBounded(t *testing.T) {

@@ -2,11 +2,9 @@ package client
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"crypto/tls"
 	"encoding/binary"
-	"encoding/hex"
 	"fmt"
 	"io"
 	"log/slog"
@@ -28,38 +26,15 @@ import (
 
 var be = binary.BigEndian
 
-func unhex(format string, args ...any) []byte {
-	raw, err := hex.DecodeString(strings.Join(strings.Fields(fmt.Sprintf(format, args...)), ""))
-	if err != nil {
-		panic(err)
-	}
-	return raw
-}
+func unhex(format string, args ...any) []byte { return rig.Hex(fmt.Sprintf(format, args...)) }
 
 // agent is a running client with a real spool.
 type agent struct {
 	*Client
 	t       testing.TB
 	options Options
-	logged  lockedBuffer
+	logged  rig.Buffer
 	stop    func()
-}
-
-type lockedBuffer struct {
-	sync.Mutex
-	text bytes.Buffer
-}
-
-func (b *lockedBuffer) Write(line []byte) (int, error) {
-	b.Lock()
-	defer b.Unlock()
-	return b.text.Write(line)
-}
-
-func (b *lockedBuffer) contains(text string) bool {
-	b.Lock()
-	defer b.Unlock()
-	return strings.Contains(b.text.String(), text)
 }
 
 // billing is a session whose servers are told apart by port 1 and port 2, the first preferred.

@@ -3,6 +3,7 @@ package client
 import (
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 
 	"tallygate/exporter/crane/wire"
@@ -111,19 +112,19 @@ func TestWrongDialectIsNamedInTheLog(t *testing.T) {
 	s := a.dial(1)
 	s.write("01010001 00000008")
 	s.expectError("swapped")
-	equal(t, "the advice is logged", a.logged.contains("set 'dialect: xacct' for session 1"), true)
+	equal(t, "the advice is logged", strings.Contains(a.logged.String(), "set 'dialect: xacct' for session 1"), true)
 
 	a = startAgent(t, Options{Sessions: []Session{billing(0)}})
 	s = a.dial(1)
 	s.write("013000ff 00000008")
 	s.next("01310000")
-	equal(t, "the advice is logged", a.logged.contains("set 'dialect: xacct' for session 0"), true)
+	equal(t, "the advice is logged", strings.Contains(a.logged.String(), "set 'dialect: xacct' for session 0"), true)
 
 	a = startAgent(t, Options{Sessions: []Session{billing(0), billing(7)}})
 	s = a.dial(1)
 	s.write("01010007 00000008")
 	s.next("01020000")
-	equal(t, "the advice is logged", a.logged.contains("set 'dialect: xacct' for session 7"), true)
+	equal(t, "the advice is logged", strings.Contains(a.logged.String(), "set 'dialect: xacct' for session 7"), true)
 
 	a = startXACCT(t)
 	s = a.dial(1)

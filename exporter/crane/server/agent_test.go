@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
-	"encoding/hex"
 	"fmt"
 	"io"
 	"log/slog"
@@ -67,20 +66,13 @@ func callLines(dsns ...uint32) string {
 	return lines.String()
 }
 
-func unhex(t testing.TB, texts ...string) []byte {
-	t.Helper()
-	raw, err := hex.DecodeString(strings.ReplaceAll(strings.Join(texts, ""), " ", ""))
-	rig.Check(t, err)
-	return raw
-}
-
 type scriptedAgent struct {
 	t        *testing.T
 	listener net.Listener
 	conn     net.Conn
 	options  Options
 	sync     func(*os.File) error
-	log      lockedBuffer
+	log      rig.Buffer
 }
 
 func newAgent(t *testing.T) *scriptedAgent {
@@ -134,7 +126,7 @@ func (a *scriptedAgent) handshake() {
 
 func (a *scriptedAgent) send(messages ...string) {
 	a.t.Helper()
-	_, err := a.conn.Write(unhex(a.t, messages...))
+	_, err := a.conn.Write(rig.Hex(messages...))
 	rig.Check(a.t, err)
 }
 
@@ -152,7 +144,7 @@ func (a *scriptedAgent) next() []byte {
 func (a *scriptedAgent) expect(messages ...string) {
 	a.t.Helper()
 	for _, want := range messages {
-		if got := a.next(); !bytes.Equal(got, unhex(a.t, want)) {
+		if got := a.next(); !bytes.Equal(got, rig.Hex(want)) {
 			a.t.Fatalf("got %x, want %s\n%s", got, want, a.log.String())
 		}
 	}
@@ -161,7 +153,7 @@ func (a *scriptedAgent) expect(messages ...string) {
 // awaitAck lets earlier acknowledgements pass, since their number depends on timing.
 func (a *scriptedAgent) awaitAck(dsn uint32) {
 	a.t.Helper()
-	for got := a.next(); !bytes.Equal(got, unhex(a.t, ackHex(dsn))); got = a.next() {
+	for got := a.next(); !bytes.Equal(got, rig.Hex(ackHex(dsn))); got = a.next() {
 		if got[1] != 0x21 {
 			a.t.Fatalf("got %x, want DATA ACK\n%s", got, a.log.String())
 		}
@@ -180,7 +172,7 @@ func (a *scriptedAgent) expectParting(text string) {
 func (a *scriptedAgent) expectStop() {
 	a.t.Helper()
 	a.expect(stopHex)
-	_, _ = a.conn.Write(unhex(a.t, stopAckHex)) // the server need not wait for it
+	_, _ = a.conn.Write(rig.Hex(stopAckHex)) // the server need not wait for it
 	if rest, _ := io.ReadAll(a.conn); len(rest) > 0 {
 		a.t.Fatalf("got %x after STOP", rest)
 	}
@@ -198,21 +190,4 @@ func wantFile(t testing.TB, path, want string) {
 	if string(got) != want {
 		t.Fatalf("%s holds\n%q\nwant\n%q", filepath.Base(path), got, want)
 	}
-}
-
-type lockedBuffer struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (b *lockedBuffer) Write(data []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(data)
-}
-
-func (b *lockedBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.String()
 }

@@ -49,7 +49,7 @@ func TestEveryKeyTypeInBothByteOrders(t *testing.T) {
 		keys := []wire.Key{{Name: "v", Type: c.keyType}, {Name: "off", Type: wire.Uint64, Disabled: true}, {Name: "end", Type: wire.Uint8}}
 		for bigEndian, value := range map[bool]string{true: c.big, false: c.little} {
 			format := newFormatter(Template{wire.Template{Keys: keys}, "t"}, wire.Encoding{BigEndian: bigEndian})
-			got, err := format.appendRecord(nil, unhex(t, value, "07"))
+			got, err := format.appendRecord(nil, rig.Hex(value, "07"))
 			if want := `{"template":"t","v":` + c.want + `,"end":7`; err != nil || string(got) != want {
 				t.Errorf("%v %s gives %s, %v; want %s", c.keyType, value, got, err, want)
 			}
@@ -119,7 +119,7 @@ func feed(s *session, input []byte, into *group) error {
 
 func TestANewBootTimeStartsANewSequence(t *testing.T) {
 	const rebootedHex = "01020100 0000000c 000003e9"
-	input := unhex(t, tmplRspHex, startAckHex, tmplDataHex, dataHex(bitS, 1), rebootedHex, dataHex(bitS, 2), startAckHex, dataHex(0, 3))
+	input := rig.Hex(tmplRspHex, startAckHex, tmplDataHex, dataHex(bitS, 1), rebootedHex, dataHex(bitS, 2), startAckHex, dataHex(0, 3))
 	var g group
 	if err := feed(newTestSession(), input, &g); !errors.Is(err, errProtocol) {
 		t.Errorf("DATA without S after START ACK gives %v", err)
@@ -185,7 +185,7 @@ func flowSession(t testing.TB) (*session, wire.Frame) {
 	data := wire.Data{TemplateID: 256, Synchronize: true}
 	for _, key := range record.Flow4ID.Template().Keys {
 		templates[0].Keys = append(templates[0].Keys, wire.Key{ID: key.ID, Name: key.Name, Type: types[key.Kind]})
-		data.Record = append(data.Record, unhex(t, typical[key.Kind])...)
+		data.Record = append(data.Record, rig.Hex(typical[key.Kind])...)
 	}
 	s := newTestSession()
 	for _, message := range []wire.Message{
@@ -206,8 +206,8 @@ func TestARecordAllocatesNothing(t *testing.T) {
 
 // Whatever an agent sends, each line is JSON from which a restart reads the right identity.
 func FuzzSession(f *testing.F) {
-	f.Add(unhex(f, sessRspHex, tmplRspHex, startAckHex, tmplDataHex, dataHex(bitS, 1), dataHex(0, 2), dataHex(0, 9), finalTmplDataHex))
-	f.Add(unhex(f, startAckHex, tmplDataHex, dataHex(bitS, 1), tmplRspHex, tmplDataHex, dataHex(0, 2)))
+	f.Add(rig.Hex(sessRspHex, tmplRspHex, startAckHex, tmplDataHex, dataHex(bitS, 1), dataHex(0, 2), dataHex(0, 9), finalTmplDataHex))
+	f.Add(rig.Hex(startAckHex, tmplDataHex, dataHex(bitS, 1), tmplRspHex, tmplDataHex, dataHex(0, 2)))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		var g group
 		_ = feed(newTestSession(), input, &g)

@@ -2,7 +2,6 @@ package wire
 
 import (
 	"bytes"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -15,14 +14,6 @@ import (
 
 	"tallygate/lab/rig"
 )
-
-func unhex(text string) []byte {
-	raw, err := hex.DecodeString(strings.Join(strings.Fields(text), ""))
-	if err != nil {
-		panic(err)
-	}
-	return raw
-}
 
 const testLimit = 1 << 20
 
@@ -88,7 +79,7 @@ func TestEveryMessageMatchesItsBytes(t *testing.T) {
 	for _, c := range messages {
 		seen[c.message.ID()] = true
 		t.Run(c.dialect.String()+" "+c.message.ID().String(), func(t *testing.T) {
-			want := unhex(c.bytes)
+			want := rig.Hex(c.bytes)
 			if got := c.dialect.Append([]byte{0xee}, c.session, c.message)[1:]; !bytes.Equal(got, want) {
 				t.Errorf("encoded\n%x, want\n%x", got, want)
 			}
@@ -128,14 +119,14 @@ func TestMalformedMessagesAreNamed(t *testing.T) {
 		"01230100 00000010 00000000 00000001":          "ends before",
 		"01310100 00000014 01050007 ffffffff 00000000": "ends before",
 	} {
-		if _, err := decodeFirst(unhex(raw), RFC); !errors.Is(err, ErrMalformed) || !strings.Contains(err.Error(), want) {
+		if _, err := decodeFirst(rig.Hex(raw), RFC); !errors.Is(err, ErrMalformed) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", raw, err, want)
 		}
 	}
 }
 
 func TestReservedBitsAreIgnored(t *testing.T) {
-	got, err := decodeFirst(unhex("011101ff 0000001c 07ff0001 01010001 00000005 0002ffff fffffffe"), RFC)
+	got, err := decodeFirst(rig.Hex("011101ff 0000001c 07ff0001 01010001 00000005 0002ffff fffffffe"), RFC)
 	rig.Check(t, err)
 	if want := (TemplateDataAck{7, []TemplateChange{{257, []Key{{ID: 5, Type: Uint8}}}}}); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v", got)
@@ -169,7 +160,7 @@ func TestReaderSplitsAnyStream(t *testing.T) {
 }
 
 func TestReaderSurvivesATimeout(t *testing.T) {
-	raw := unhex("01210900 00000010 01020304 07000000 01030900 00000008")
+	raw := rig.Hex("01210900 00000010 01020304 07000000 01030900 00000008")
 	reader := NewReader(iotest.TimeoutReader(io.MultiReader(bytes.NewReader(raw[:10]), bytes.NewReader(raw[10:]))), testLimit)
 	if _, err := reader.Next(); !errors.Is(err, iotest.ErrTimeout) {
 		t.Fatalf("got %v", err)
@@ -212,7 +203,7 @@ func TestDialectNames(t *testing.T) {
 }
 
 func TestVersionDatagrams(t *testing.T) {
-	request, raw := VersionRequest{loopback, 0x6b272127}, unhex("7f000001 6b272127 4352414e")
+	request, raw := VersionRequest{loopback, 0x6b272127}, rig.Hex("7f000001 6b272127 4352414e")
 	if got, err := ParseVersionRequest(raw); err != nil || got != request {
 		t.Errorf("request: %+v, %v", got, err)
 	}
@@ -220,7 +211,7 @@ func TestVersionDatagrams(t *testing.T) {
 		t.Errorf("short request: %v", err)
 	}
 	response := VersionResponse{Protocol{TCP, 1, 17000}, []Protocol{{SCTP, 1, 17001}}}
-	raw = unhex("00000001 00000001 42680000 00000001 00000002 00000001 42690000")
+	raw = rig.Hex("00000001 00000001 42680000 00000001 00000002 00000001 42690000")
 	if got := response.Append(nil); !bytes.Equal(got, raw) {
 		t.Errorf("response: %x", got)
 	}
@@ -228,7 +219,7 @@ func TestVersionDatagrams(t *testing.T) {
 
 func FuzzMessage(f *testing.F) {
 	for _, c := range messages {
-		f.Add(unhex(c.bytes), uint8(c.dialect))
+		f.Add(rig.Hex(c.bytes), uint8(c.dialect))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte, dialect uint8) {
 		d := Dialect(dialect % 2)
@@ -246,7 +237,7 @@ func FuzzMessage(f *testing.F) {
 }
 
 func FuzzVersion(f *testing.F) {
-	f.Add(unhex("7f000001 6b272127 4352414e"))
+	f.Add(rig.Hex("7f000001 6b272127 4352414e"))
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		request, err := ParseVersionRequest(raw)
 		if err == nil && string(be.AppendUint32(request.Address.AsSlice(), request.BootTime))+"CRAN" != string(raw) {
@@ -259,7 +250,7 @@ func FuzzVersion(f *testing.F) {
 func FuzzStream(f *testing.F) {
 	var all []byte
 	for _, c := range messages {
-		all = append(all, unhex(c.bytes)...)
+		all = append(all, rig.Hex(c.bytes)...)
 	}
 	f.Add(all, uint8(3))
 	f.Add(all[:len(all)-1], uint8(200))

@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"reflect"
 	"testing"
+
+	"tallygate/lab/rig"
 )
 
 // An empty XACCT column is the same as the RFC's.
@@ -49,7 +51,7 @@ func TestEveryKeyTypeMatchesItsBytes(t *testing.T) {
 			{RFC, true}: c.big, {RFC, false}: c.little,
 			{XACCT, true}: cmp.Or(c.xacctBig, c.big), {XACCT, false}: cmp.Or(c.xacctLittle, c.little),
 		} {
-			want := unhex(text)
+			want := rig.Hex(text)
 			got, rest, err := encoding.Cut(c.value.Type, append(want, 0xee))
 			if err != nil || !reflect.DeepEqual(got, c.value) || len(rest) != 1 {
 				t.Errorf("%v %v: decoded %+v, rest %x, %v", c.value.Type, encoding, got, rest, err)
@@ -71,8 +73,8 @@ func TestUnknownKeyTypeIsRefused(t *testing.T) {
 
 func FuzzValue(f *testing.F) {
 	for _, c := range values {
-		f.Add(uint16(c.value.Type), unhex(c.big), uint8(RFC), true)
-		f.Add(uint16(c.value.Type), unhex(cmp.Or(c.xacctLittle, c.little)), uint8(XACCT), false)
+		f.Add(uint16(c.value.Type), rig.Hex(c.big), uint8(RFC), true)
+		f.Add(uint16(c.value.Type), rig.Hex(cmp.Or(c.xacctLittle, c.little)), uint8(XACCT), false)
 	}
 	f.Fuzz(func(t *testing.T, keyType uint16, raw []byte, dialect uint8, bigEndian bool) {
 		encoding := Encoding{Dialect(dialect % 2), bigEndian}
