@@ -53,9 +53,11 @@ func (c change) restartsDiameter() bool {
 }
 
 // restartsGateway goes by what it does not use, so that a new key is never ignored.
+// Its firewall turns connection tracking on for a conntrack source.
 func (c change) restartsGateway() bool {
 	return !c.staysWithin("control", "api", "spool", "crane", "ipfix", "hooks", "collectors.conntrack", "collectors.capture") ||
-		c.after.PCN.ReadsCapture() && c.touches("collectors.capture.files")
+		c.after.PCN.ReadsCapture() && c.touches("collectors.capture.files") ||
+		c.after.Subscribers != nil && c.after.MayRedirect() && c.flips(tracksConnections)
 }
 
 func (c change) restartsHooks() bool { return c.restartsGateway() || c.touches("hooks") }

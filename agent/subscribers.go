@@ -84,7 +84,7 @@ func (a *assembly) startFirewall(section *config.Subscribers) (*firewall.Firewal
 			return nil, err
 		}
 		options.ResponderPort = responder.Port()
-		options.RedirectAtOnce = a.Config.Collectors.Conntrack != nil // no other rule may be turning tracking on
+		options.RedirectAtOnce = tracksConnections(a.Config) // no other rule may be turning tracking on
 		a.tasks.start("redirect responder", responder.Run)
 	}
 	table, err := firewall.Open(options)

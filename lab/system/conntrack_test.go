@@ -112,6 +112,27 @@ func TestConntrackWarnsOfOffloadsAtTheStart(t *testing.T) {
 	}
 }
 
+// Here only the agent's own redirect can turn tracking on.
+func TestAReloadThatAddsConntrackHasConnectionsTracked(t *testing.T) {
+	rig.NeedTools(t, "nsenter")
+	g := topology.NewGateway(t, topology.Options{})
+	for _, setting := range []string{"acct", "timestamp", "events"} {
+		g.Sysctl("net.netfilter.nf_conntrack_"+setting, "1")
+	}
+	s := conntrackSite{daemon.NewSite(t, g.Namespace), t, g}
+	configure := func(source string) {
+		s.Configure("collectors: {active_timeout: 100ms, idle_timeout: 50ms"+source+"}", s.Billing(), s.Datapath(),
+			`filters: {wall: {redirect: "http://192.0.2.1/"}}`, "subscribers: {interfaces: [lan0], unknown: pass}")
+	}
+	configure("")
+	s.Collect(1, "billed.jsonl")
+	agent := s.StartAgent()
+	configure(", conntrack: {}")
+	s.Ask("reload").Succeed()
+	g.Up(topology.IPv4).UDP(10, 100)
+	s.settle(agent)
+}
+
 func TestConntrackDoesNotBillAgainWhatAnotherSourceBilled(t *testing.T) {
 	s := newConntrackSite(t, "{}")
 	flow := s.gateway.Up(topology.IPv4).DialUDP()
