@@ -53,22 +53,23 @@ type cursor interface {
 // bookmark is a collector's progress in the spool.
 type bookmark struct {
 	cursor      cursor
+	now         func() time.Time
 	drawnDomain uint32
 	saved       progress
 	savedAt     time.Time
 	exists      bool
 }
 
-func loadBookmark(cursor cursor) (*bookmark, error) {
+func loadBookmark(cursor cursor, now func() time.Time) (*bookmark, error) {
 	position, stored := cursor.Load()
 	if len(stored) == 0 {
-		return &bookmark{cursor: cursor, drawnDomain: 1 + rand.Uint32N(math.MaxInt32), saved: progressAt(place{record: position})}, nil
+		return &bookmark{cursor: cursor, now: now, drawnDomain: 1 + rand.Uint32N(math.MaxInt32), saved: progressAt(place{record: position})}, nil
 	}
 	s, err := decodeState(stored)
 	if err != nil {
 		return nil, err
 	}
-	return &bookmark{cursor: cursor, drawnDomain: s.drawnDomain, saved: progress{position, s.resume}, exists: true}, nil
+	return &bookmark{cursor: cursor, now: now, drawnDomain: s.drawnDomain, saved: progress{position, s.resume}, exists: true}, nil
 }
 
 // due is when to save this progress, or the zero time if it is saved.
@@ -83,13 +84,14 @@ func (b *bookmark) due(now time.Time, p progress) time.Time {
 	}
 }
 
-func (b *bookmark) save(now time.Time, p progress) error {
+// save counts the interval from its own end, or a slow disk would leave no time for sending.
+func (b *bookmark) save(p progress) error {
 	if b.exists && p == b.saved {
 		return nil
 	}
 	if err := b.cursor.Save(p.keepFrom, state{b.drawnDomain, p.resume}.encode()); err != nil {
 		return err
 	}
-	b.saved, b.savedAt, b.exists = p, now, true
+	b.saved, b.savedAt, b.exists = p, b.now(), true
 	return nil
 }

@@ -28,7 +28,7 @@ type driver struct {
 
 // run returns when the context ends or the spool fails.
 func (d *driver) run(ctx context.Context) error {
-	if err := d.bookmark.save(time.Now(), progressAt(d.bookmark.saved.resume)); err != nil {
+	if err := d.bookmark.save(progressAt(d.bookmark.saved.resume)); err != nil {
 		return err
 	}
 	var pause time.Duration
@@ -65,7 +65,7 @@ func (d *driver) connect(ctx context.Context) (failure, err error) {
 		return nil, err
 	}
 	d.update(func(status *CollectorStatus) { status.Resent += uint64(s.next.sequence - resume.sequence) })
-	return context.Cause(l.ended), d.bookmark.save(time.Now(), progressAt(resume))
+	return context.Cause(l.ended), d.bookmark.save(progressAt(resume))
 }
 
 // export sends until the link ends or the spool fails. When the context ends, it lets the messages in flight settle.
@@ -77,7 +77,7 @@ func (d *driver) export(ctx context.Context, l *link, s *session) error {
 		d.observe(now, l, s)
 		switch saveAt := d.bookmark.due(now, s.progress()); {
 		case !saveAt.IsZero() && !saveAt.After(now):
-			if err := d.bookmark.save(now, s.progress()); err != nil {
+			if err := d.bookmark.save(s.progress()); err != nil {
 				return err
 			}
 		case ctx.Err() == nil:

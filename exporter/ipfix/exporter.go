@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -40,7 +41,7 @@ func newDriver(settings Collector, options Options) (*driver, error) {
 	if cursor == nil {
 		return nil, errors.New("it is not a consumer of the spool")
 	}
-	bookmark, err := loadBookmark(cursor)
+	bookmark, err := loadBookmark(cursor, time.Now)
 	if err != nil {
 		return nil, err
 	}

@@ -44,14 +44,14 @@ type agent struct {
 }
 
 func startAgent(s *simulation) *agent {
-	loaded, err := loadBookmark(&s.spool)
+	loaded, err := loadBookmark(&s.spool, func() time.Time { return s.now })
 	rig.Check(s.t, err)
 	a := &agent{simulation: s, bookmark: loaded}
 	a.save(progressAt(loaded.saved.resume))
 	return a
 }
 
-func (a *agent) save(p progress) { rig.Check(a.t, a.bookmark.save(a.now, p)) }
+func (a *agent) save(p progress) { rig.Check(a.t, a.bookmark.save(p)) }
 
 func (a *agent) connect() {
 	a.session = newSession(&a.settings, a.bookmark.drawnDomain, a.bookmark.saved.resume)
