@@ -29,8 +29,8 @@ func (c *Cursor) Load() (position uint64, state []byte) {
 	return saved.position, bytes.Clone(saved.state)
 }
 
-// Save stores the consumer's position and state, and deletes the blocks that every consumer
-// has now passed. It waits and fails as Commit does.
+// Save stores the consumer's position and state, and drops from the queue the blocks that every
+// consumer has now passed. It waits and fails as Commit does.
 func (c *Cursor) Save(position uint64, state []byte) error {
 	return c.spool.submit(&request{cursor: c, place: place{position: position, state: bytes.Clone(state)}})
 }

@@ -1,8 +1,6 @@
 package spool
 
 import (
-	"math"
-
 	bolt "go.etcd.io/bbolt"
 
 	"tallygate/spool/internal/boltfile"
@@ -17,6 +15,8 @@ const (
 	// ampleDisk is room for any transaction. With less, a spent block is deleted at once, since
 	// its pages cannot be used by the transaction that deletes it.
 	ampleDisk = 512 << 20
+	// mostReclaimed keeps the list of free pages that one transaction adds well within the ballast.
+	mostReclaimed = 256 << 20
 )
 
 func (s *Spool) freeSize() uint64 {
@@ -27,7 +27,7 @@ func (s *Spool) freeSize() uint64 {
 // pagesWanted is how many bytes of spent blocks the next transaction deletes, beyond what it appends.
 func (w *writer) pagesWanted() uint64 {
 	if w.disk.full || w.disk.available() < ampleDisk {
-		return math.MaxInt64
+		return mostReclaimed
 	}
 	return enoughFree - min(w.spool.freeSize(), enoughFree)
 }
