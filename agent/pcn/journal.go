@@ -86,8 +86,5 @@ func (j *journal) flush() error {
 	update := j.pending
 	j.pending = new(spool.Update)
 	j.mu.Unlock()
-	if update.Empty() {
-		return nil
-	}
 	return j.store.Commit(update)
 }
