@@ -10,6 +10,7 @@ import (
 	"github.com/fiorix/go-diameter/v4/diam/avp"
 
 	"tallygate/agent/diameter"
+	"tallygate/agent/subscriber/compact"
 	"tallygate/lab/ocs"
 	"tallygate/lab/rig"
 )
@@ -208,7 +209,13 @@ func FuzzStored(f *testing.F) {
 	forecast, zone := open(f, testOptions(f)), zoneOf(f, "Europe/Berlin")
 	f.Add(forecast.stored(ocs.PredictedRate(5, ocs.Daily(22*time.Hour, time.Hour, ocs.Uint32(570, 1), ocs.Uint32(563, 5)))))
 	f.Add(forecast.stored(service(1, 60, ocs.Predicted(octets(9), ocs.Between(noon, noon.Add(time.Hour))))))
+	f.Add(compact.Append(nil, (&remembered{soon: true}).code))
 	f.Fuzz(func(t *testing.T, stored []byte) {
+		if r := new(remembered); compact.Read(stored, r.code) == nil {
+			if standing := r.standing(); standing.remembered() != *r {
+				t.Fatalf("%+v comes back as %+v", r, standing)
+			}
+		}
 		p, err := decode(stored)
 		if err != nil {
 			return

@@ -8,11 +8,16 @@ import (
 )
 
 // FuzzNames holds Overlap to any name that both patterns match, and has the counters of that name read.
+// It also reads any text as the table of counters.
 func FuzzNames(f *testing.F) {
 	f.Add("ppp*", "*[0-9]", "ppp7")
 	f.Add(`eth?.\1`, "e[^a]h0.*", "eth0.1")
 	f.Add("wan[éa]", "wan[éb]", "wané")
+	f.Add("Inter-| Receive\n  wan0: 5 1 0 0 0 0 0 0 7 1 0 0 0 0 0 0\n", "", "")
 	f.Fuzz(func(t *testing.T, a, b, name string) {
+		if octets := (&Meter{Interfaces: Patterns{"*"}}).take(a); octets != 0 {
+			t.Errorf("a first reading of %q counts %d octets", a, octets)
+		}
 		// After a star, path.Match may start within a character.
 		if !utf8.ValidString(a+" "+b+" "+name) || utf8.RuneCountInString(name) < len(name) && strings.Contains(a+b, "*") {
 			return

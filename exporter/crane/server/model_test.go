@@ -25,6 +25,7 @@ const (
 type modelRecord struct {
 	bootTime, dsn uint32
 	lines         []string // one for each template set that it was sent under
+	configIDs     []uint8
 	mayLackNames  bool
 	acknowledged  bool
 }
@@ -172,6 +173,7 @@ func (a *modelAgent) receive(message wire.Message, wishes bool) {
 			a.settle(m.Changes)
 		}
 	case wire.DataAck:
+		a.checkConfigID(m)
 		a.acknowledge(m.DSN)
 	}
 }
@@ -197,6 +199,14 @@ func (a *modelAgent) settle(changes []wire.TemplateChange) {
 	a.events.Add("negotiation")
 	(*a.change())[userKey-1].Disabled = a.random.IntN(4) > 0
 	a.offer(true)
+}
+
+func (a *modelAgent) checkConfigID(ack wire.DataAck) {
+	if !slices.ContainsFunc(a.records, func(r *modelRecord) bool {
+		return r.bootTime == a.bootTime && r.dsn == ack.DSN && slices.Contains(r.configIDs, ack.ConfigID)
+	}) {
+		a.fail("%+v answers no DATA that was sent", ack)
+	}
 }
 
 // acknowledge takes every record up to the DSN as delivered. Any other acknowledgement asks for a resend (section 2.7).
@@ -231,7 +241,8 @@ func (a *modelAgent) sendData(templates wire.TemplateData, skip bool) {
 	r := a.pending[a.sent]
 	body, line := r.render(templates)
 	a.send(wire.Data{TemplateID: 300, ConfigID: templates.ConfigID, Synchronize: synchronize, Duplicate: r.lines != nil, DSN: r.dsn, Record: body})
-	r.lines, r.mayLackNames = append(r.lines, line), r.mayLackNames || a.namesExcused
+	r.lines, r.configIDs = append(r.lines, line), append(r.configIDs, templates.ConfigID)
+	r.mayLackNames = r.mayLackNames || a.namesExcused
 	a.sent++
 	a.window = max(a.window, a.sent)
 }

@@ -274,14 +274,20 @@ func TestRecordsGoOnAfterAFailedReopenOrADeletion(t *testing.T) {
 	rig.Check(t, o.close())
 }
 
+// FuzzScan reads a file as a start does, on top of a checkpoint whose checksum is right.
 func FuzzScan(f *testing.F) {
-	f.Add([]byte(callLines(1, 2, 9) + `{"templ`))
-	f.Add([]byte(`{"template":"x","agent":"\"","session":256,"bootTime":1,"dsn":01}` + "\n"))
-	f.Fuzz(func(t *testing.T, content []byte) {
-		decodeCheckpoint(content)
-		found, err := scanLines(strings.NewReader(string(content)), 0, nil)
-		if err == nil && string(content[found.end:]) != string(found.fragment) {
+	const saved = `{"version":1,"seen":[{"agent":"127.0.0.1","session":1,"bootTime":1000,"spans":[{"first":4294967295,"count":3}]}]}`
+	f.Add(callLines(1, 2, 9)+`{"templ`, []byte(saved))
+	f.Add(`{"template":"x","agent":"\"","session":256,"bootTime":1,"dsn":01}`+"\n", []byte{})
+	f.Fuzz(func(t *testing.T, content string, body []byte) {
+		last, _ := decodeCheckpoint(append([]byte(checksum(body)+" "), body...))
+		found, err := scanLines(strings.NewReader(content), 0, last.Seen)
+		if err == nil && content[found.end:] != string(found.fragment) {
 			t.Errorf("whole lines end at %d, but the fragment is %q", found.end, found.fragment)
+		}
+		once, _ := found.seen.with(callStream, span{1, 9})
+		if _, fresh := once.with(callStream, span{1, 9}); len(fresh) > 0 {
+			t.Errorf("%v would be stored twice", fresh)
 		}
 	})
 }

@@ -36,8 +36,8 @@ func TestSimulation(t *testing.T) {
 		s.checkFile()
 		rig.Check(t, errors.Join(s.output.close(), os.Remove(path), os.Remove(sidecarPath(path))))
 	}
-	events.Require(t, "record", "duplicate", "resend", "failover", "negotiation", "older templates", "DATA before our answer",
-		"names too late", "kill", "failed sync", "broken connection", "reboot")
+	events.Require(t, "record", "duplicate", "skipped DATA", "resend", "failover", "negotiation", "new templates", "older templates",
+		"DATA before our answer", "names too late", "redial for names", "kill", "lost checkpoints", "failed sync", "broken connection", "reboot")
 }
 
 type schedule struct {
@@ -101,11 +101,18 @@ func (s *schedule) sync(file *os.File) error {
 
 var errKilled = errors.New("killed")
 
-// die ends the process in a write, and keeps any part of what was not synced.
+// die ends the process in a write, and keeps any part of what was not synced. Checkpoints may be lost too.
 func (s *schedule) die(file *os.File) error {
 	s.events.Add("kill")
 	unsynced := len(readFile(s.t, file.Name())) - len(s.synced)
 	kept := min(unsynced, s.random.IntN(2*unsynced))
+	if s.oneIn(3) {
+		s.events.Add("lost checkpoints")
+		for range 1 + s.random.IntN(2) {
+			_, err := s.output.sidecar.file.WriteAt([]byte{0}, s.random.Int64N(2)*slotSize)
+			rig.Check(s.t, err)
+		}
+	}
 	rig.Check(s.t, errors.Join(file.Truncate(int64(len(s.synced)+kept)), file.Close(), s.output.sidecar.file.Close()))
 	return errKilled
 }
