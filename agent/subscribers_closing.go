@@ -46,6 +46,9 @@ func (a *Agent) endSubscribers(ctx context.Context) error {
 		if err != nil {
 			return errors.Join(err, crew.Wait())
 		}
+		if view.State == subscriber.Offline { // it has no session, and must stay blocked if the change is undone
+			continue
+		}
 		crew.Go(func() error {
 			_, err := a.ledger.Delete(ctx, view.ID)
 			return err
@@ -59,7 +62,7 @@ func (a *Agent) eachSubscriber() iter.Seq2[*subscriber.View, error] {
 	const pageSize = 1000
 	return func(yield func(*subscriber.View, error) bool) {
 		for after := ""; ; {
-			page, err := a.ledger.Search("", after, "", pageSize)
+			page, err := a.ledger.List(after, "", pageSize)
 			if err != nil {
 				yield(nil, err)
 				return
@@ -79,21 +82,19 @@ func (a *Agent) eachSubscriber() iter.Seq2[*subscriber.View, error] {
 
 // awaitReports returns how many reports are left when they stop going out.
 func (a *Agent) awaitReports(ctx context.Context) (left int) {
-	left = a.waitingReports()
+	left = a.waitingReports(ctx)
 	for moved := time.Now(); left > 0 && ctx.Err() == nil && time.Since(moved) < reportPatience; {
 		time.Sleep(reportPoll)
 		before := left
-		if left = a.waitingReports(); left < before {
+		if left = a.waitingReports(ctx); left < before {
 			moved = time.Now()
 		}
 	}
 	return left
 }
 
-func (a *Agent) waitingReports() (reports int) {
-	for _, protocol := range a.ledger.Summary().Protocols {
-		reports += protocol.Outbox.Waiting
-	}
+func (a *Agent) waitingReports(ctx context.Context) int {
+	reports := a.ledger.Unreported(ctx)
 	if a.radius != nil && a.radius.records != nil {
 		reports += a.radius.records.Status().Waiting
 	}

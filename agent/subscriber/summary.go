@@ -1,6 +1,7 @@
 package subscriber
 
 import (
+	"context"
 	"maps"
 	"slices"
 
@@ -82,4 +83,25 @@ func (l *Ledger) Summary() Summary {
 		})
 	}
 	return status
+}
+
+// Unreported counts the closed sessions whose final report is in an outbox or, while the context
+// lasts, those too that wait for an earlier request to end.
+func (l *Ledger) Unreported(ctx context.Context) int {
+	// The reply follows the round's commit, so that no session is between the two places.
+	count, _ := call(ctx, l, func(reply func(int, error)) {
+		held := 0
+		for _, a := range l.byHandle {
+			for _, c := range a.sessions {
+				if c.phase == closed {
+					held++
+				}
+			}
+		}
+		reply(held, nil)
+	})
+	for _, protocol := range l.Summary().Protocols {
+		count += protocol.Outbox.Waiting
+	}
+	return count
 }
