@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"tallygate/agent/config"
+	"tallygate/agent/memory"
 	"tallygate/collectors"
 	"tallygate/platform/alarm"
 )
@@ -35,6 +36,11 @@ type assembly struct {
 	alarms    *alarm.Set
 	sources   []collectors.Source
 	exporters []exporter
+}
+
+func (a *assembly) spareMemory() error {
+	memory.Pace(a.Config.Subscribers != nil)
+	return nil
 }
 
 // newParts lists the parts in the order in which they start.

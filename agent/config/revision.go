@@ -10,6 +10,8 @@ import (
 	"reflect"
 	"runtime/debug"
 	"time"
+
+	"tallygate/agent/memory"
 )
 
 // MaxSize bounds a configuration, in a file or in a request.
@@ -18,9 +20,8 @@ const MaxSize Size = maxFileSize
 // Parsing takes about a hundred times a file's size, and as much again in garbage. That is worth
 // giving back after a large file, and keeping down during a huge one.
 const (
-	largeFile          = 64 << 10
-	hugeFile           = 2 << 20
-	hugeGarbagePercent = 25
+	largeFile = 64 << 10
+	hugeFile  = 2 << 20
 )
 
 // Revision is a configuration with its origin: the local file, or the API within what that file grants.
@@ -91,7 +92,7 @@ func (r *Revision) parse(name string, data []byte, granted *grants) error {
 		defer debug.FreeOSMemory() // an idle agent would keep the parser's memory for minutes
 	}
 	if len(data) > hugeFile {
-		defer debug.SetGCPercent(debug.SetGCPercent(hugeGarbagePercent))
+		defer memory.Frugally()()
 	}
 	found, dir := &findings{file: name}, filepath.Dir(r.File)
 	root := found.root()

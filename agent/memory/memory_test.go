@@ -1,10 +1,9 @@
-package agent
+package memory
 
 import (
 	"runtime"
 	"testing"
 
-	"tallygate/agent/config"
 	"tallygate/lab/rig"
 )
 
@@ -20,7 +19,7 @@ func TestTheUsualPaceEndsAtALargeHeap(t *testing.T) {
 
 func TestGarbageIsBoundedByTheLiveHeap(t *testing.T) {
 	t.Setenv("GOGC", "")
-	rig.Check(t, (&assembly{Agent: new(Agent), Config: &config.Config{Subscribers: &config.Subscribers{}}}).spareMemory())
+	Pace(true)
 	settlesAt := func(percent uint64) func() bool {
 		return func() bool {
 			runtime.GC()
@@ -33,5 +32,19 @@ func TestGarbageIsBoundedByTheLiveHeap(t *testing.T) {
 	rig.Eventually(t, "a small heap at work gets Go's default", settlesAt(usualGarbagePercent))
 	rig.Eventually(t, "an idle agent gives back its surplus, and keeps little garbage", func() bool {
 		return heapMetric("/gc/gogc:percent") == idleGarbagePercent && heapMetric("/memory/classes/heap/free:bytes") < smallHeap
+	})
+}
+
+func TestFrugalityOutlastsCollections(t *testing.T) {
+	t.Setenv("GOGC", "")
+	p := processPacer()
+	end := Frugally()
+	if p.adjust(false); heapMetric("/gc/gogc:percent") != frugalGarbagePercent {
+		t.Errorf("the pace after a collection is %d%%", heapMetric("/gc/gogc:percent"))
+	}
+	end()
+	rig.Eventually(t, "the usual pace is back", func() bool {
+		runtime.GC()
+		return heapMetric("/gc/gogc:percent") == usualGarbagePercent
 	})
 }

@@ -1,4 +1,5 @@
-package agent
+// Package memory paces the garbage collector, unless the operator has set GOGC.
+package memory
 
 import (
 	"os"
@@ -22,6 +23,8 @@ const (
 	// A small heap gets idleGarbagePercent between bursts of work.
 	smallHeap          = 4 << 20
 	idleGarbagePercent = 25
+	// frugalGarbagePercent is the most during work that needs much memory for a moment.
+	frugalGarbagePercent = 25
 
 	// A lull is how long without a collection means that a burst is over. A small heap is cheap to collect too soon.
 	lull      = 5 * time.Second
@@ -36,16 +39,29 @@ var processPacer = sync.OnceValue(func() *pacer {
 	return p
 })
 
-// spareMemory paces the garbage collector, unless the operator has set GOGC.
-func (a *assembly) spareMemory() error {
-	if os.Getenv("GOGC") == "" {
-		processPacer().subscribers.Store(a.Config.Subscribers != nil)
+func operatorPaces() bool { return os.Getenv("GOGC") != "" }
+
+// Pace starts the pacing, or changes it, for an agent with or without subscribers.
+func Pace(subscribers bool) {
+	if !operatorPaces() {
+		processPacer().subscribers.Store(subscribers)
 	}
-	return nil
+}
+
+// Frugally keeps garbage down until end is called and the next collection is over.
+func Frugally() (end func()) {
+	if operatorPaces() {
+		return func() {}
+	}
+	p := processPacer()
+	p.frugal.Add(1)
+	p.adjust(false)
+	return func() { p.frugal.Add(-1) }
 }
 
 type pacer struct {
 	subscribers atomic.Bool
+	frugal      atomic.Int32 // how many callers want it
 	release     *time.Timer
 	// releasing says that the next collection is our own.
 	releasing atomic.Bool
@@ -55,9 +71,8 @@ type pacer struct {
 func (p *pacer) awaitCollection() { runtime.AddCleanup(new(*pacer), (*pacer).collected, p) }
 
 func (p *pacer) collected() {
-	live, idle := heapMetric("/gc/heap/live:bytes"), p.releasing.Swap(false)
-	debug.SetGCPercent(p.garbagePercent(live, idle))
-	switch {
+	idle := p.releasing.Swap(false)
+	switch live := p.adjust(idle); {
 	case idle:
 	case live < smallHeap:
 		p.release.Reset(shortLull)
@@ -65,6 +80,16 @@ func (p *pacer) collected() {
 		p.release.Reset(lull)
 	}
 	p.awaitCollection()
+}
+
+func (p *pacer) adjust(idle bool) (live uint64) {
+	live = heapMetric("/gc/heap/live:bytes")
+	percent := p.garbagePercent(live, idle)
+	if p.frugal.Load() > 0 {
+		percent = min(percent, frugalGarbagePercent)
+	}
+	debug.SetGCPercent(percent)
+	return live
 }
 
 func (p *pacer) garbagePercent(live uint64, idle bool) int {
