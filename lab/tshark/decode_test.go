@@ -1,7 +1,6 @@
 package tshark_test
 
 import (
-	"encoding/hex"
 	"os"
 	"path/filepath"
 	"strings"
@@ -12,11 +11,6 @@ import (
 )
 
 func TestWhatIsUnknownOrMalformedIsReported(t *testing.T) {
-	octets := func(text string) []byte {
-		data, err := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
-		rig.Check(t, err)
-		return data
-	}
 	file := func(content string) string {
 		path := filepath.Join(t.TempDir(), "dictionary")
 		rig.Check(t, os.WriteFile(path, []byte(content), 0o600))
@@ -34,17 +28,17 @@ func TestWhatIsUnknownOrMalformedIsReported(t *testing.T) {
 	}{{
 		tshark.Options{Protocol: "diameter", Ports: []uint16{4000}, DiameterDictionary: file(
 			`<application id="4000000" name="Trial"><avp name="Trial-Rate" code="64001"><type type-name="Unsigned32"/></avp></application>`)},
-		tshark.Stream(t, 4000, octets(watchdog+"0000fa01 4000000c 00000007"), octets(watchdog+"0000fa02 4000000c 00000007"), octets(watchdog+"00000116 4000000a 00070000")),
+		tshark.Stream(t, 4000, rig.Hex(watchdog+"0000fa01 4000000c 00000007"), rig.Hex(watchdog+"0000fa02 4000000c 00000007"), rig.Hex(watchdog+"00000116 4000000a 00070000")),
 		"diameter.Trial-Rate", "7", []string{"packet 2", "packet 3"},
 	}, {
 		tshark.Options{Protocol: "radius", Ports: []uint16{4000}, RADIUSDictionary: file("ATTRIBUTE Trial-Rate 21 integer\n")},
-		tshark.Datagrams(t, 4000, octets(accessRequest+"1506 00000007"), octets(accessRequest+"1106 00000007"), octets(accessRequest+"0509 00000007")),
+		tshark.Datagrams(t, 4000, rig.Hex(accessRequest+"1506 00000007"), rig.Hex(accessRequest+"1106 00000007"), rig.Hex(accessRequest+"0509 00000007")),
 		"radius.Trial_Rate", "7", []string{"packet 2", "packet 3"},
 	}, {
 		tshark.Options{Protocol: "cflow", Ports: []uint16{4000}},
 		tshark.Datagrams(t, 4000,
-			octets("000a0024 00000000 00000000 00000001 0002000c 01000001 00010004 01000008 00000007"),
-			octets("000a0024 00000000 00000001 00000001 0002000c 01010001 70000004 01010008 00000007")),
+			rig.Hex("000a0024 00000000 00000000 00000001 0002000c 01000001 00010004 01000008 00000007"),
+			rig.Hex("000a0024 00000000 00000001 00000001 0002000c 01010001 70000004 01010008 00000007")),
 		"cflow.octets", "7", []string{"packet 2"},
 	}} {
 		t.Run(test.options.Protocol, func(t *testing.T) {
