@@ -40,6 +40,7 @@ type objects struct {
 	programs    programs
 	interfaces  *ebpf.Map
 	counters    *ebpf.Map
+	seen        *ebpf.Map
 	activeFlows *ebpf.Map
 	collection  *ebpf.Collection
 }
@@ -97,6 +98,7 @@ func loadObjects(pins *pinDir, options Options) (*objects, error) {
 		programs:    programs{ingress: collection.Programs[in], egress: collection.Programs[out]},
 		interfaces:  pinned["interfaces"],
 		counters:    pinned["counters"],
+		seen:        pinned["seen"],
 		activeFlows: pinned[activeFlowsMap],
 		collection:  collection,
 	}, nil

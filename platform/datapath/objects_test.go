@@ -41,6 +41,7 @@ func TestLayoutOfPinnedMaps(t *testing.T) {
 		"pcn_flows":       {binary.Size(pcnFlowKey{}), binary.Size(admissionEntry{})},
 		"pcn_meters":      {16, binary.Size(meterEntry{})},
 		"credit_throttle": {4, binary.Size(throttleEntry{})},
+		"seen":            {4, binary.Size(SeenFrames{})},
 		"counters":        {4, 8},
 		"fragments":       {64, 40},
 

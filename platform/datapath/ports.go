@@ -175,6 +175,10 @@ func (d *Datapath) equip(p *port, roles role) (err error) {
 		p.entry = entry
 	}
 	if !p.attached {
+		err = d.startSeen(p.Index)
+		if err != nil {
+			return err
+		}
 		// A short gap is better than both methods counting at once.
 		if err := d.unhookOther(p); err != nil {
 			return err
@@ -194,6 +198,10 @@ func (d *Datapath) release(p *port) error {
 	d.endLapse(p)
 	d.setWorking(p, 0)
 	if p.entry.Roles != 0 {
+		err := d.endSeen(p.Index)
+		if err != nil {
+			return err
+		}
 		if err := d.objects.interfaces.Delete(uint32(p.Index)); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
 			return err
 		}

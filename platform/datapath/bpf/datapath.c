@@ -23,12 +23,14 @@
 #include "interfaces.h"
 #include "parse.h"
 #include "pcn.h"
+#include "seen.h"
 
 // Hands the packet to the next tc program. TCX calls the same value TCX_NEXT.
 #define NEXT TC_ACT_UNSPEC
 
 static __always_inline int handle(struct __sk_buff *skb, enum direction direction, bool with_credit)
 {
+	count_seen(skb, direction);
 	__u32 ifindex = skb->ifindex;
 	struct interface *interface = bpf_map_lookup_elem(&interfaces, &ifindex);
 	if (!interface)
