@@ -100,7 +100,9 @@ func TestDamageIsReportedRecoveredFromAndNeverMisread(t *testing.T) {
 			if err != nil && !errors.Is(err, ErrDamaged) || err == nil && count != sampleRecords {
 				t.Fatalf("the agent read %d records: %v", count, err)
 			}
-			if after, _ := os.ReadFile(filepath.Join(dir, fileName)); !bytes.Equal(after, file) {
+			after, _ := os.ReadFile(filepath.Join(dir, fileName))
+			headers := min(2*boltfile.PageSize, len(file)) // a torn one is mended
+			if !bytes.Equal(after[headers:], file[headers:]) || err != nil && !bytes.Equal(after, file) {
 				t.Fatal("the file was changed")
 			}
 			if len(report.Problems) == 0 {

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"syscall"
 )
 
@@ -25,8 +27,14 @@ type disk struct {
 	limit uint64 // while full: the size of the records that are known to fit
 }
 
+// isNoSpace also reads the error's text, which is all that bbolt keeps of a failure to grow the file.
 func isNoSpace(err error) bool {
-	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG)
+	if err == nil {
+		return false
+	}
+	return slices.ContainsFunc([]error{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG}, func(cause error) bool {
+		return errors.Is(err, cause) || strings.HasSuffix(err.Error(), cause.Error())
+	})
 }
 
 // reserve makes the ballast file. Without one the spool still works, only with less room
@@ -54,10 +62,15 @@ func (d *disk) release(stored uint64) {
 
 // probe ends the full state if someone has freed space.
 func (d *disk) probe() {
-	if d.available() >= d.reserved+recoveryMargin {
+	if d.wouldRecover(0) {
 		d.full = false
 		d.reserve()
 	}
+}
+
+// wouldRecover reports whether freeing this many bytes would end the full state.
+func (d *disk) wouldRecover(freed uint64) bool {
+	return d.available()+freed >= d.reserved+recoveryMargin
 }
 
 func (d *disk) available() uint64 {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -42,7 +43,7 @@ func lockFolder(dir string) (*os.File, error) {
 	}
 }
 
-func openFile(path string) (*bolt.DB, error) {
+func openFile(path string, log *slog.Logger) (*bolt.DB, error) {
 	_, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		err = create(path, func(db *bolt.DB) error {
@@ -51,7 +52,7 @@ func openFile(path string) (*bolt.DB, error) {
 		})
 	}
 	if err == nil {
-		err = verify(path)
+		err = verify(path, log)
 	}
 	if err != nil {
 		return nil, err

@@ -65,7 +65,7 @@ func (s *salvage) read() error {
 		return err
 	}
 	s.size = info.Size()
-	boltfile.Walk(s.file, s.visitor())
+	walk(s.file, s.visitor())
 	if !s.haveTotals && len(s.entries) == 0 && s.formatErr == nil {
 		s.searchRoots()
 	}

@@ -2,12 +2,14 @@ package spool
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
 
 	"tallygate/platform/folder"
+	"tallygate/spool/internal/boltfile"
 )
 
 // bbolt never gives pages back. So a file that is mostly free pages and spent blocks is replaced by a compact copy.
@@ -16,24 +18,68 @@ const (
 	// maxShrinkQueue keeps the copy short, since commits wait for it.
 	maxShrinkQueue = 4 << 20
 	shrinkInterval = 10 * time.Minute
+	// rescueInterval follows a copy that failed on a full disk.
+	rescueInterval = time.Minute
 	shrinkBatch    = 4 << 20
 	// surveyInterval keeps commits from waiting each time while a large state is measured.
 	surveyInterval = time.Minute
 )
 
-// shrink returns an error only if the spool cannot go on. On a full disk the spare pages are
-// all the room that there is, so they are kept.
+// shrink compacts a file that is mostly spare. Like the rest of this file, it returns an error only if the spool cannot go on.
 func (w *writer) shrink() error {
-	s := w.spool
 	if w.failing || w.disk.full || w.written.Size > maxShrinkQueue || time.Now().Before(w.nextShrink) || !w.mostlySpare() {
 		return nil
 	}
 	w.nextShrink = time.Now().Add(shrinkInterval)
-	compact, err := replace(s.path, func(db *bolt.DB) error {
+	err := w.compact()
+	w.disk.reserve() // a start on a full disk found no room for the ballast
+	return err
+}
+
+// rescueDisk gives a delivered backlog's room back to a full disk. If that would leave the disk
+// full, the spare pages are all the room that there is, and so they are kept.
+func (w *writer) rescueDisk() error {
+	if w.failing || w.written.Size > maxShrinkQueue || time.Now().Before(w.nextRescue) {
+		return nil
+	}
+	spare := w.spool.freeSize()
+	if spare < recoveryMargin || !w.disk.wouldRecover(spare) {
+		return nil
+	}
+	err := w.compact()
+	if w.spool.freeSize() >= recoveryMargin {
+		w.nextRescue = time.Now().Add(rescueInterval)
+	}
+	return err
+}
+
+func (w *writer) copyFile() (*bolt.DB, error) {
+	s := w.spool
+	return replace(s.path, func(db *bolt.DB) error {
 		return s.guarded(func() error {
 			return s.db.View(func(tx *bolt.Tx) error { return w.written.copyTo(db, tx) })
 		})
 	})
+}
+
+// punchFreePages makes room for the copy, and leaves the file's length as it is.
+func (s *Spool) punchFreePages() error {
+	s.dbMu.Lock() // a reader may still be using pages that the last commit freed
+	defer s.dbMu.Unlock()
+	file, err := os.OpenFile(s.path, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return boltfile.PunchFreePages(file, blocksBucket)
+}
+
+func (w *writer) compact() error {
+	s := w.spool
+	compact, err := w.copyFile()
+	if isNoSpace(err) && s.punchFreePages() == nil {
+		compact, err = w.copyFile()
+	}
 	if isPermanent(err) {
 		return describe(s.path, err)
 	}
@@ -54,7 +100,11 @@ func (w *writer) shrink() error {
 
 func (w *writer) mostlySpare() bool {
 	spare := w.spool.freeSize()
-	if spare < enoughFree/2 { // blocks are left spent only beside more than this
+	least := uint64(minSpare)
+	if spare >= recoveryMargin && w.disk.available() < minSpare { // a small disk cannot wait for that much
+		least = recoveryMargin
+	}
+	if spare < min(least, enoughFree/2) { // blocks are left spent only beside more than this
 		return false
 	}
 	var size uint64
@@ -66,7 +116,7 @@ func (w *writer) mostlySpare() bool {
 		}
 		return nil
 	})
-	return err == nil && spare >= max(minSpare, size/4*3)
+	return err == nil && spare >= max(least, size/4*3)
 }
 
 // stateSize is the room that all but the blocks take. The pages of spent blocks would take too long to count.

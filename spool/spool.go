@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"sync/atomic"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -65,6 +66,7 @@ type Spool struct {
 	closing   chan struct{}
 	stopped   chan struct{} // closed when the writer has ended
 	closeOnce sync.Once
+	impatient atomic.Bool
 
 	broken     context.Context
 	markBroken context.CancelCauseFunc
@@ -100,7 +102,7 @@ func Open(options Options) (*Spool, error) {
 		committed: make(chan struct{}),
 	}
 	s.broken, s.markBroken = context.WithCancelCause(context.Background())
-	if s.db, err = openFile(s.path); err != nil {
+	if s.db, err = openFile(s.path, options.Log); err != nil {
 		return nil, errors.Join(describe(s.path, err), lock.Close())
 	}
 	if err := s.view(s.loadQueue); err != nil {
@@ -123,6 +125,10 @@ func (s *Spool) Close() (err error) {
 	})
 	return err
 }
+
+// StopWaiting is for a process that is about to end. From now on, a disk that refuses a few more
+// writes fails every commit, where it would have made them wait.
+func (s *Spool) StopWaiting() { s.impatient.Store(true) }
 
 // Commit implements Store.
 func (s *Spool) Commit(update *Update) error {

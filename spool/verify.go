@@ -2,13 +2,15 @@ package spool
 
 import (
 	"errors"
+	"log/slog"
 
 	"tallygate/spool/internal/boltfile"
 )
 
 // verify checks the file's structure and everything but the blocks before bbolt, which trusts it,
 // gets to see it. Blocks are checked as they are read, so that a backlog does not slow the start.
-func verify(path string) error {
+// It mends a torn header page if all else is sound.
+func verify(path string, log *slog.Logger) error {
 	file, err := openRegular(path)
 	if err != nil {
 		return err
@@ -20,7 +22,7 @@ func verify(path string) error {
 			first = err
 		}
 	}
-	boltfile.Walk(file, boltfile.Visitor{
+	torn := walk(file, boltfile.Visitor{
 		Skip:    blocksBucket,
 		Problem: func(text string) { note(damaged("%s", text)) },
 		Entry: func(entry boltfile.Entry) {
@@ -32,10 +34,14 @@ func verify(path string) error {
 		},
 	})
 	// Another format would look like damage, so its error comes first.
-	if first == nil || format != nil && !errors.Is(format, ErrDamaged) {
+	if format != nil && !errors.Is(format, ErrDamaged) {
 		return format
 	}
-	return first
+	note(format)
+	if first != nil || torn == nil {
+		return first
+	}
+	return torn.mend(path, log)
 }
 
 // checkEntry returns the value of an entry that was found in the file, if its bucket's decoder can take it.

@@ -15,6 +15,9 @@ import (
 // retryInterval is how often a disk that is full or failing is tried again.
 const retryInterval = time.Second
 
+// lastTries is how long a failing disk is still tried after StopWaiting.
+const lastTries = 2 * retryInterval
+
 // request is an update, new settings, or a cursor's new place.
 type request struct {
 	update   *Update
@@ -35,7 +38,8 @@ type writer struct {
 	group   []*request
 	failing bool
 
-	nextShrink, nextSurvey time.Time
+	nextShrink, nextRescue, nextSurvey time.Time
+	giveUpAt                           time.Time // zero until a write fails after StopWaiting
 }
 
 func newWriter(s *Spool) *writer {
@@ -49,19 +53,7 @@ func newWriter(s *Spool) *writer {
 func (w *writer) run() {
 	var err error
 	for err == nil {
-		if w.disk.full {
-			w.disk.probe()
-		}
-		if len(w.group) > 0 || w.failing || w.written.Full && w.written.hasRoom(w.limit()) {
-			err = w.writeGroup()
-		}
-		w.raiseAlarms()
-		if err == nil {
-			err = w.shrink()
-		}
-		if err == nil {
-			err = w.gather()
-		}
+		err = w.turn()
 	}
 	if !errors.Is(err, ErrClosed) && !errors.Is(err, ErrDamaged) {
 		err = fmt.Errorf("%w; %w", err, ErrClosed) // so that a producer knows it for the spool's, and final
@@ -71,6 +63,28 @@ func (w *writer) run() {
 	w.spool.mu.Unlock()
 	w.answer(err)
 	close(w.spool.stopped)
+}
+
+func (w *writer) turn() error {
+	if w.disk.full {
+		err := w.rescueDisk()
+		if err != nil {
+			return err
+		}
+		w.disk.probe()
+	}
+	if len(w.group) > 0 || w.failing || w.written.Full && w.written.hasRoom(w.limit()) {
+		err := w.writeGroup()
+		if err != nil {
+			return err
+		}
+	}
+	w.raiseAlarms()
+	err := w.shrink()
+	if err != nil {
+		return err
+	}
+	return w.gather()
 }
 
 // gather waits for work, then takes all that is waiting.
@@ -109,13 +123,28 @@ func (w *writer) writeGroup() error {
 	if w.failing = err != nil; w.failing {
 		w.spool.options.Alarms.Raise(AlarmWriteFailed, "",
 			fmt.Sprintf("%v; the collectors keep their counts and the write is retried", describe(w.spool.path, err)))
-		return nil
+		return w.giveUp(err)
 	}
+	w.giveUpAt = time.Time{}
 	w.spool.options.Alarms.Clear(AlarmWriteFailed, "")
 	w.raiseAlarms()
 	w.publish()
 	w.answer(nil)
 	return nil
+}
+
+// giveUp returns an error once a process that is ending has waited long enough for the disk.
+func (w *writer) giveUp(failure error) error {
+	if !w.spool.impatient.Load() {
+		return nil
+	}
+	if w.giveUpAt.IsZero() {
+		w.giveUpAt = time.Now().Add(lastTries)
+	}
+	if time.Now().Before(w.giveUpAt) {
+		return nil
+	}
+	return describe(w.spool.path, fmt.Errorf("the disk takes no write, so the last counts are not stored: %w", failure))
 }
 
 func isPermanent(err error) bool {

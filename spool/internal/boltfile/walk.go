@@ -24,6 +24,7 @@ const (
 
 	branchPage   = 0x01
 	leafPage     = 0x02
+	metaPage     = 0x04
 	freelistPage = 0x10
 	bucketEntry  = 0x01
 
@@ -54,13 +55,21 @@ type Visitor struct {
 func Walk(file *os.File, visitor Visitor) {
 	w := walker{Visitor: visitor, file: file}
 	for _, commit := range w.commits() {
-		w.used = make([]bool, commit.pages)
-		w.used[0], w.used[1] = true, true
-		if w.subtree(commit.root, scope{}) {
-			w.checkFreelist(commit.freelist)
+		if WalkCommit(file, commit, visitor) {
 			return
 		}
 	}
+}
+
+// WalkCommit is Walk for one commit. It reports whether the root could be read.
+func WalkCommit(file *os.File, commit Commit, visitor Visitor) bool {
+	w := walker{Visitor: visitor, file: file, used: make([]bool, commit.pages)}
+	w.claim(0, 2)
+	if !w.subtree(commit.root, scope{}) {
+		return false
+	}
+	w.checkFreelist(commit.freelist)
+	return true
 }
 
 type walker struct {
