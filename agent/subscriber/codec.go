@@ -8,12 +8,12 @@ import (
 	"tallygate/platform/datapath"
 )
 
-// stateVersion heads every stored value. A change to any code method here needs a new one.
-const stateVersion = 1
+// stateVersion heads every stored value. A field that a release did not have is coded under Coder.Since.
+const stateVersion = 2
 
 // codeState covers what decides whether an account must be stored again.
 func (a *account) codeState(c *compact.Coder, known *catalog) {
-	c.Version(stateVersion)
+	c.Versions(stateVersion)
 	compact.Optional(c, &a.subscriber, (*Subscriber).code)
 	compact.Optional(c, &a.successor, (*Subscriber).code)
 	flags(c, &a.switched, &a.shared, &a.admitted, &a.known, &a.overdrawn, &a.leaving)
@@ -228,14 +228,14 @@ func (r *Report) code(c *compact.Coder) {
 }
 
 func (l *closing) code(c *compact.Coder) {
-	c.Version(stateVersion)
+	c.Versions(stateVersion)
 	compact.Optional(c, &l.first, (*Request).code)
 	l.final.code(c)
 	compact.Number(c, &l.silences)
 }
 
 func (m *marks) code(c *compact.Coder) {
-	c.Version(stateVersion)
+	c.Versions(stateVersion)
 	numbers(c, &m.epoch, &m.serial)
 	compact.Number(c, &m.handle)
 }

@@ -16,6 +16,7 @@ var errDamaged = errors.New("a stored value is damaged")
 type Coder struct {
 	data    []byte
 	reading bool
+	version uint8
 	err     error
 }
 
@@ -62,6 +63,18 @@ func (c *Coder) Version(want uint8) {
 		c.Fail(fmt.Errorf("a stored value has version %d, and this agent reads %d", found, want))
 	}
 }
+
+// Versions writes a value with the newest version, and reads one of any from 1 to that.
+func (c *Coder) Versions(newest uint8) {
+	c.version = newest
+	Number(c, &c.version)
+	if c.version == 0 || c.version > newest {
+		c.Fail(fmt.Errorf("a stored value has version %d, and this agent reads 1 to %d", c.version, newest))
+	}
+}
+
+// Since reports whether the value that Versions began has the fields which a version added.
+func (c *Coder) Since(version uint8) bool { return c.version >= version }
 
 // Number codes an integer. Small ones that are not negative are short.
 func Number[T ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~int | ~int64](c *Coder, n *T) {

@@ -43,3 +43,19 @@ func TestValuesComeBackAndDamageIsRefused(t *testing.T) {
 		t.Error("a longer value, or another version, was accepted")
 	}
 }
+
+func TestAnOlderVersionLacksTheNewerFields(t *testing.T) {
+	for data, want := range map[string]*[2]uint8{"\x01\x07": {7, 0}, "\x02\x07\x08": {7, 8}, "\x03\x07\x08": nil, "\x00\x07": nil} {
+		var got [2]uint8
+		err := Read([]byte(data), func(c *Coder) {
+			c.Versions(2)
+			Number(c, &got[0])
+			if c.Since(2) {
+				Number(c, &got[1])
+			}
+		})
+		if (err != nil) != (want == nil) || want != nil && got != *want {
+			t.Errorf("%q: got %v, %v", data, got, err)
+		}
+	}
+}
