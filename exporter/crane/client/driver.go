@@ -14,7 +14,7 @@ import (
 	"tallygate/spool"
 )
 
-// AlarmNoServer is raised for a session that has records waiting and no server that takes them.
+// AlarmNoServer is raised for a session that has records waiting and no server that acknowledges them.
 const AlarmNoServer alarm.Name = "crane_no_server"
 
 // driver runs one session's machine. Its own goroutine reads the spool and keeps time; each
@@ -35,7 +35,7 @@ type driver struct {
 	block   spool.Block
 	records run
 	results chan saveResult
-	alarmed bool
+	alarm   string // the detail of AlarmNoServer, if it is raised
 }
 
 func newDriver(session Session, options Options) (*driver, error) {
@@ -70,7 +70,7 @@ func newDriver(session Session, options Options) (*driver, error) {
 // run delivers records until the context ends or the spool fails, and then saves the exact state.
 func (d *driver) run(ctx context.Context) error {
 	err := d.deliver(ctx)
-	d.setAlarm(false)
+	d.setAlarm("")
 	d.mu.Lock()
 	d.machine.stop(time.Now())
 	d.mu.Unlock()
@@ -126,11 +126,14 @@ func (d *driver) turn(head uint64, stopping bool) (wakeAt time.Time, finished bo
 	if s, due := m.nextSave(now); due {
 		d.startSave(s)
 	}
-	starved := m.starved(now)
+	var starvation string
+	if m.starved(now) {
+		starvation = m.starvation()
+	}
 	wakeAt, head = m.wakeAt, m.head
 	d.mu.Unlock()
 
-	d.setAlarm(starved)
+	d.setAlarm(starvation)
 	if mustRead {
 		err = d.read(from, head)
 		d.rouse()
@@ -165,16 +168,16 @@ func (d *driver) transmit(now time.Time, out *outbox) (err error) {
 	return err
 }
 
-func (d *driver) setAlarm(starved bool) {
-	if starved == d.alarmed {
+func (d *driver) setAlarm(detail string) {
+	if detail == d.alarm {
 		return
 	}
+	d.alarm = detail
 	subject := strconv.Itoa(int(d.config.ID))
-	if d.alarmed = starved; starved {
-		d.alarms.Raise(AlarmNoServer, subject, fmt.Sprintf(
-			"records wait in the spool because no server of CRANE session %q takes them; check that one is running and dials this agent", d.config.Name))
-	} else {
+	if detail == "" {
 		d.alarms.Clear(AlarmNoServer, subject)
+	} else {
+		d.alarms.Raise(AlarmNoServer, subject, detail)
 	}
 }
 

@@ -254,8 +254,10 @@ func TestAlarmNeedsRecordsAndNoServer(t *testing.T) {
 	h.add("4")
 	h.pass(DefaultAckTimeout)
 	equal(t, "starved", h.starved(h.now), true)
-	h.ready(third)
-	equal(t, "starved with a server", h.starved(h.now), false)
+	a := h.ready(third)
+	equal(t, "starved before an ack", h.starved(h.now), true)
+	a.ack(100)
+	equal(t, "starved after it", h.starved(h.now), false)
 }
 
 func TestStoppingWaitsForAcksButNotForLong(t *testing.T) {

@@ -38,6 +38,11 @@ func (s *keySet) add(keys ...keyRef) {
 	}
 }
 
+// sharedWith returns the keys that are in both sets.
+func (s keySet) sharedWith(other keySet) keySet {
+	return slices.DeleteFunc(slices.Clone(s), func(key keyRef) bool { return !other.has(key) })
+}
+
 // optional reports whether the key exists and can be disabled.
 func (k keyRef) optional() bool {
 	template := k.Template.Template()

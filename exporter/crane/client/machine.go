@@ -36,6 +36,7 @@ type peer struct {
 	origin
 	started   bool // between START and STOP
 	startedAt time.Time
+	wish      *wish // nil until it has answered TMPL DATA
 	handshake
 	delivery
 }
@@ -58,6 +59,7 @@ type machine struct {
 	negotiation
 	routing
 	sending
+	progress progress
 
 	pausedAt time.Time // since when a planned change has waited for acks
 	paused   bool
@@ -94,7 +96,8 @@ func (m *machine) resume(now time.Time, saved state) {
 		m.ledger.reboot(uint32(now.Unix()), m.head)
 		m.revision++
 	}
-	m.declined, m.latest = saved.Declined, newTemplateSet(m.Dialect, m.barred, saved.Declined)
+	m.wishes = saved.Wishes.configured(m.Session)
+	m.latest = newTemplateSet(m.Dialect, m.barred, m.wishes.declinedByAll(m.Session, saved.Declined))
 	m.latest.configID = saved.ConfigID
 	if m.latest.fingerprint != saved.Fingerprint {
 		m.latest.configID++
@@ -127,7 +130,7 @@ func (m *machine) receive(now time.Time, from origin, message wire.Message) {
 	case wire.FinalTemplateDataAck:
 		m.accepted(now, from.link, message)
 	case wire.GetTemplates:
-		m.send(from.link, wire.GetTemplatesResponse{RequestID: message.RequestID, Templates: m.templates.announced})
+		m.send(from.link, wire.GetTemplatesResponse{RequestID: message.RequestID, Templates: m.templates.described})
 	}
 }
 
@@ -216,7 +219,7 @@ func (m *machine) start(now time.Time, p *peer) {
 	m.log.Info("a CRANE server has started", "server", p.identity)
 	m.replaceTwin(now, p)
 	if p == m.active {
-		m.activate(p) // it expects the S bit again
+		m.startOver(now)
 	}
 }
 

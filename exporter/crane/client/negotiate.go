@@ -39,17 +39,17 @@ func (h *handshake) owesAnswer() bool { return h.step == offered || h.step == fi
 
 // negotiation is the session's side.
 type negotiation struct {
-	barred, declined keySet
+	barred keySet
+	wishes wishes
 	// templates is on disk and may go on the wire. latest takes its place once saved.
 	templates, latest *templateSet
 	round             *round
 	offerDue          bool // START NEGOTIATE has asked for TMPL DATA to all servers
 }
 
-// round gathers the servers' proposals.
+// round gathers the servers' answers.
 type round struct {
-	enable, disable keySet
-	closesAt        time.Time
+	closesAt time.Time
 }
 
 func (m *machine) proposed(now time.Time, link linkID, answer wire.TemplateDataAck) {
@@ -59,19 +59,46 @@ func (m *machine) proposed(now time.Time, link linkID, answer wire.TemplateDataA
 		return
 	}
 	p.step, p.mayPropose = proposing, false
+	m.openRound(now)
+	declined := slices.Clone(p.knows.declined)
+	var enabled keySet
+	for _, change := range answer.Changes {
+		for _, key := range change.Keys {
+			ref := keyRef{record.TemplateID(change.ID), key.ID}
+			switch {
+			case !ref.optional():
+			case key.Disabled:
+				declined.add(ref)
+			default:
+				enabled.add(ref)
+			}
+		}
+	}
+	m.noteWish(now, p, slices.DeleteFunc(declined, enabled.has))
+}
+
+func (m *machine) openRound(now time.Time) {
 	if m.round == nil {
 		m.round = &round{closesAt: now.Add(roundPatience)}
 	}
-	for _, change := range answer.Changes {
-		for _, key := range change.Keys {
-			switch ref := (keyRef{record.TemplateID(change.ID), key.ID}); {
-			case !ref.optional():
-			case key.Disabled:
-				m.round.disable.add(ref)
-			default:
-				m.round.enable.add(ref)
-			}
+}
+
+// noteWish takes the keys that a server's answer to TMPL DATA leaves disabled.
+func (m *machine) noteWish(now time.Time, p *peer, declined keySet) {
+	p.wish = &wish{p.identity, declined}
+	for _, twin := range m.peers {
+		if twin.identity == p.identity && twin.wish != nil {
+			declined = declined.sharedWith(twin.wish.Declined)
 		}
+	}
+	wishes, news := m.wishes.with(m.Session, wish{p.identity, declined})
+	if !news {
+		return
+	}
+	m.wishes = wishes
+	m.revision++
+	if !slices.Equal(wishes.declinedByAll(m.Session, m.latest.declined), m.latest.declined) {
+		m.openRound(now)
 	}
 }
 
@@ -81,6 +108,9 @@ func (m *machine) accepted(now time.Time, link linkID, answer wire.FinalTemplate
 	case answer.ConfigID != p.knows.configID:
 		m.complain(now, link, "FINAL TMPL DATA ACK has config ID %d, not %d", answer.ConfigID, p.knows.configID)
 	default:
+		if p.step == offered {
+			m.noteWish(now, p, p.knows.declined)
+		}
 		p.step = agreed
 	}
 }
@@ -110,26 +140,31 @@ func (m *machine) negotiate(now time.Time) {
 	}
 }
 
-// closeRound settles the proposals, once every server has had its say. A key that any of them wants stays enabled.
+// closeRound settles the keys, once every connected server has had its say.
 func (m *machine) closeRound(now time.Time) {
 	undecided := slices.ContainsFunc(m.peers, func(p *peer) bool { return p.step == greeting || p.step == offered })
 	if undecided && !m.due(now, m.round.closesAt) {
 		return
 	}
-	declined := slices.Clone(m.declined)
-	declined.add(m.round.disable...)
-	declined = slices.DeleteFunc(declined, m.round.enable.has)
-	if set := newTemplateSet(m.Dialect, m.barred, declined); set.fingerprint != m.latest.fingerprint {
+	declined := m.wishes.declinedByAll(m.Session, m.latest.declined)
+	set := newTemplateSet(m.Dialect, m.barred, declined)
+	if set.fingerprint != m.latest.fingerprint {
 		if !m.drained(now) {
 			return
 		}
 		set.configID = m.latest.configID + 1
-		m.declined, m.latest = declined, set
+		m.latest = set
 		m.ledger.stopNumbering(set.disabled)
 		m.revision++
 		m.log.Info("CRANE servers have changed the templates", "configId", set.configID, "disabledKeys", len(declined))
 	}
 	m.round = nil
+	for _, p := range m.peers {
+		if p.step == proposing && len(p.wish.Declined) > len(declined) {
+			m.log.Warn("a CRANE server still gets keys that it has declined, since another server of the session has not",
+				"server", p.identity, "keys", len(p.wish.Declined)-len(declined))
+		}
+	}
 }
 
 // inform sends a server what it is owed.

@@ -12,10 +12,10 @@ import (
 func TestRoundKeepsAKeyThatAnyServerEnables(t *testing.T) {
 	h := newHarness(t)
 	a, b, c := h.started(primary), h.started(backup), h.started(third)
-	b.propose("+vlanId")
+	b.propose("+vlanId", "userName")
 	a.propose("vlanId", "userName")
 	a.expect("")
-	c.accept()
+	c.propose("vlanId", "userName")
 	for _, e := range []*endpoint{a, b, c} {
 		e.expect("FINAL TMPL DATA 2")
 	}
@@ -52,7 +52,7 @@ func TestServerHasOneChanceToPropose(t *testing.T) {
 func TestSilentServerDoesNotHoldUpNegotiation(t *testing.T) {
 	h := newHarness(t)
 	h.add("4")
-	silent, b := h.started(primary), h.started(backup)
+	silent, b := h.started(backup), h.started(primary)
 	b.propose("vlanId")
 	h.pass(roundPatience)
 	b.accept()
@@ -64,12 +64,14 @@ func TestSilentServerDoesNotHoldUpNegotiation(t *testing.T) {
 
 func TestLateAnswerIsBroughtUpToDate(t *testing.T) {
 	h := newHarness(t)
-	late := h.started(primary)
-	h.started(backup).propose("vlanId")
+	late := h.started(backup)
+	h.started(primary).propose("vlanId")
 	h.pass(roundPatience)
+	h.expectDisabled("vlanId")
 	h.add("4")
 	late.say(wire.FinalTemplateDataAck{ConfigID: 1})
-	late.expect("FINAL TMPL DATA 2")
+	late.expect("FINAL TMPL DATA 3")
+	h.expectDisabled()
 }
 
 func TestStartNegotiateWaitsForAcksAndKeepsTheStream(t *testing.T) {
@@ -81,9 +83,9 @@ func TestStartNegotiateWaitsForAcksAndKeepsTheStream(t *testing.T) {
 	a.expect("0=100S")
 	a.ack(100)
 	console.propose("vlanId")
-	b.accept()
+	b.propose("vlanId")
 	console.expect("START NEGOTIATE ACK, TMPL DATA 1")
-	a.accept()
+	a.propose("vlanId")
 	b.accept()
 	console.accept()
 	b.expect("TMPL DATA 1, FINAL TMPL DATA 2")

@@ -23,9 +23,8 @@ type routing struct {
 	active      *peer
 	activeSince time.Time      // when it first got records
 	waitingFrom time.Time      // since when it has owed an answer and made no progress
-	unanswered  bool           // a server has timed out, and none has acknowledged anything since
-	starvedFrom time.Time      // since when records have had no server to go to
 	lastServed  netip.AddrPort // the server that last got records
+	servedAt    time.Time      // when it last got them from the start
 	health      []health       // of each entry in Session.Servers
 }
 
@@ -53,6 +52,9 @@ func (m *machine) route(now time.Time) {
 		}
 	default: // condition D
 		if better := m.successor(now); better != nil && (m.active.suspect || m.drained(now)) {
+			if m.active.suspect { // or it would take the records straight back
+				m.strike(now)
+			}
 			m.switchTo(better, "a better server is ready")
 		}
 	}
@@ -78,7 +80,7 @@ func (m *machine) overdue(now time.Time) bool {
 }
 
 func (m *machine) timeOut(now time.Time) {
-	m.active.suspect, m.unanswered = true, true
+	m.active.suspect = true
 	if m.best(now) != nil {
 		m.failOver(now, "it has stopped acknowledging")
 		return
@@ -92,13 +94,19 @@ func (m *machine) timeOut(now time.Time) {
 // failOver leaves the active server, and holds that against it if another has to step in.
 func (m *machine) failOver(now time.Time, reason string) {
 	alternate := m.best(now)
-	if h := &m.health[m.active.server]; alternate != nil {
-		if !m.activeSince.IsZero() && now.Sub(m.activeSince) >= goodService+m.AckTimeout {
-			h.strikes = 0
-		}
-		h.strikes, h.failedAt = h.strikes+1, now
+	if alternate != nil {
+		m.strike(now)
 	}
 	m.switchTo(alternate, reason)
+}
+
+// strike counts a failure of the active server.
+func (m *machine) strike(now time.Time) {
+	h := &m.health[m.active.server]
+	if !m.activeSince.IsZero() && now.Sub(m.activeSince) >= goodService+m.AckTimeout {
+		h.strikes = 0
+	}
+	h.strikes, h.failedAt = h.strikes+1, now
 }
 
 // heldUntil is when a server may take the records from a working one.
@@ -173,6 +181,20 @@ func (m *machine) activate(p *peer) {
 	}
 }
 
+// startOver answers a new START from the active server, which expects the S bit again. That restarts
+// its timer, so one that keeps doing it with records unacknowledged has failed.
+func (m *machine) startOver(now time.Time) {
+	p := m.active
+	if m.ledger.inFlight() > 0 {
+		p.falseStarts++
+	}
+	if p.falseStarts > 1 && m.best(now) != nil {
+		m.failOver(now, "it keeps starting again without acknowledging")
+		return
+	}
+	m.activate(p)
+}
+
 // replaceTwin takes an older connection from the same server to be half-open, and closes it.
 // If that server is soon back, there are two of them, and both stay.
 func (m *machine) replaceTwin(now time.Time, p *peer) {
@@ -189,16 +211,4 @@ func (m *machine) replaceTwin(now time.Time, p *peer) {
 	if old == m.active {
 		m.activate(p)
 	}
-}
-
-// starved reports whether records have been waiting a while with no server to take them.
-func (m *machine) starved(now time.Time) bool {
-	if !m.hasBacklog() || m.active != nil && !m.unanswered {
-		m.starvedFrom = time.Time{}
-		return false
-	}
-	if m.starvedFrom.IsZero() {
-		m.starvedFrom = now
-	}
-	return m.due(now, m.starvedFrom.Add(m.AckTimeout))
 }

@@ -33,6 +33,8 @@ type delivery struct {
 	lastAck  uint64 // the Seq in its last ack
 	hasAcked bool
 	suspect  bool // it timed out, and has acknowledged nothing since
+	// falseStarts counts its STARTs with records in flight, since it last acknowledged one.
+	falseStarts int
 }
 
 // run is the records that the spool gave when asked for the one numbered from.
@@ -129,7 +131,7 @@ func (m *machine) noteServed(now time.Time) {
 	if m.lastServed.IsValid() && m.lastServed != m.active.identity {
 		m.counts.Failovers++
 	}
-	m.lastServed = m.active.identity
+	m.lastServed, m.servedAt = m.active.identity, now
 }
 
 // crossGap passes over records that the spool no longer has. It first has all before them
@@ -173,7 +175,7 @@ func (m *machine) ack(now time.Time, link linkID, dsn uint32) {
 		m.counts.Acknowledged += m.skipped.others(m.ledger.Acked, seq+1)
 		m.ledger.acknowledge(seq + 1)
 		m.skipped.forget(m.ledger.Acked)
-		m.unanswered = false
+		p.falseStarts = 0
 	}
 	if progress || seq+1 == p.sentEnd {
 		p.suspect = false

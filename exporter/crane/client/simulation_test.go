@@ -3,6 +3,7 @@ package client
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -28,6 +29,7 @@ type simulation struct {
 	fickle bool // whole templates are turned off and on
 	named  map[identity]uint64
 	names  map[uint64]identity
+	wants6 [3]bool         // each server's last word on flow6 that the agent has stored was to have it
 	kept   map[uint64]bool // stored by some server
 	fresh  map[uint64]bool // seen without the D bit
 }
@@ -41,6 +43,7 @@ type modelServer struct {
 	expected     uint32
 	unsynced     []uint64
 	outbox       []wire.Message
+	offered6     map[uint8]bool // by config ID, whether TMPL DATA had flow6
 }
 
 func TestSimulation(t *testing.T) {
@@ -110,6 +113,29 @@ func (s *simulation) step() {
 		s.restartAgent()
 	}
 	s.settle()
+	if s.settled() && s.round == nil && s.session.DisabledKeys == nil && slices.Contains(s.wants6[:], true) && !carriesFlow6(s.templates.announced) {
+		s.fail("flow6 is disabled, though these servers want it: %v", s.wants6)
+	}
+}
+
+func carriesFlow6(templates []wire.Template) bool {
+	return slices.ContainsFunc(enabledOnly(templates), func(template wire.Template) bool { return template.ID == uint16(record.Flow6ID) })
+}
+
+// sayAndNote keeps track of which servers must get flow6.
+func (s *simulation) sayAndNote(server *modelServer, message wire.Message) {
+	p := s.peer(server.link)
+	heard := p != nil && p.step == offered && !s.diskStuck
+	switch m := message.(type) {
+	case wire.FinalTemplateDataAck:
+		if p != nil && p.step == offered {
+			s.wants6[server.server] = heard && m.ConfigID == p.knows.configID && server.offered6[m.ConfigID]
+		}
+	case wire.TemplateDataAck:
+		key := m.Changes[0].Keys[0]
+		s.wants6[server.server] = heard && m.ConfigID == p.knows.configID && m.Changes[0].ID == uint16(record.Flow6ID) && !key.Disabled
+	}
+	server.say(message)
 }
 
 // connected returns a server, which dials if it has to.
@@ -119,7 +145,7 @@ func (s *simulation) connected(index int) *modelServer {
 			s.read(old, len(old.inbox)) // what was already on the wire still arrives
 			old.drop()
 		}
-		s.live[index] = &modelServer{endpoint: s.connect(index), outbox: []wire.Message{wire.Start{}}}
+		s.live[index] = &modelServer{endpoint: s.connect(index), outbox: []wire.Message{wire.Start{}}, offered6: map[uint8]bool{}}
 	}
 	return s.live[index]
 }
@@ -156,6 +182,7 @@ func (s *simulation) read(server *modelServer, count int) {
 			server.bootTime = m.BootTime
 		case wire.TemplateData:
 			server.configID = m.ConfigID
+			server.offered6[m.ConfigID] = carriesFlow6(m.Templates)
 			server.outbox = append(server.outbox, s.answer(m.ConfigID))
 		case wire.FinalTemplateData:
 			server.configID = m.ConfigID
@@ -236,7 +263,7 @@ func (s *simulation) flush(server *modelServer) {
 		if ack, ok := message.(wire.DataAck); ok {
 			server.ack(ack.DSN)
 		} else {
-			server.say(message)
+			s.sayAndNote(server, message)
 		}
 	}
 }

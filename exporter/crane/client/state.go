@@ -27,6 +27,8 @@ type state struct {
 	Fingerprint uint64 `json:"fingerprint"`
 	// Declined is the keys that the servers have had disabled.
 	Declined keySet `json:"declined"`
+	// Wishes is empty in a state that was saved before they were kept. Declined then holds until a server answers.
+	Wishes wishes `json:"wishes,omitempty"`
 }
 
 func newState(now time.Time, firstDSN uint32, position uint64) state {
@@ -68,7 +70,7 @@ func (m *machine) snapshot() snapshot {
 	numbering.Epochs = slices.Clone(numbering.Epochs)
 	return snapshot{revision: m.revision, state: state{
 		Version: stateVersion, numbering: numbering, Reserved: max(m.reserved, m.ledger.mark),
-		ConfigID: m.latest.configID, Fingerprint: m.latest.fingerprint, Declined: m.declined,
+		ConfigID: m.latest.configID, Fingerprint: m.latest.fingerprint, Declined: m.latest.declined, Wishes: m.wishes,
 	}}
 }
 

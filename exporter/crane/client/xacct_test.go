@@ -75,6 +75,29 @@ func TestXACCTCollectorTakesTheRecords(t *testing.T) {
 	a.drain()
 }
 
+func TestXACCTCollectorReadsRecordsAfterAnotherServerDeclinedKeys(t *testing.T) {
+	a := startXACCT(t)
+	other := a.dial(1)
+	other.write("01010001 00000008")
+	other.next("0102")
+	other.next("0110")
+	other.write("01110001 0000001c 01000001 01000001 00000008 00100000 00000001") // sourceIPv4Address
+	other.next("01120001")
+	rig.Check(t, other.socket.Close())
+
+	c := &collector{script: a.dial(15001)}
+	c.write("01010001 00000008")
+	c.next("0102")
+	c.templates = parseTemplates(t, c.next("01100001"), false, false)
+	c.write("01130001 0000000c 02000000")
+	a.store(1, flow4)
+	fields := c.record()
+	equalBytes(t, "the source", fields[8], nil)
+	equalBytes(t, "the destination", fields[12], unhex("c0000202"))
+	equal(t, "the user", string(fields[371]), "ann")
+	rig.Check(t, c.socket.Close())
+}
+
 func TestXACCTSetUpConnectionLeavesTheSessionAlone(t *testing.T) {
 	a := startXACCT(t)
 	c := dialCollector(a)

@@ -26,8 +26,9 @@ type Template struct {
 
 // names is what the agent's answers to queries say that its templates do not.
 type names struct {
-	vendor string
-	keys   map[keyOf]string
+	vendor    string
+	keys      map[keyOf]string
+	described []wire.Template
 }
 
 type keyOf struct {
@@ -36,6 +37,7 @@ type keyOf struct {
 }
 
 func (n *names) learn(described []wire.Template) {
+	n.described = described
 	n.keys = make(map[keyOf]string)
 	for _, template := range described {
 		for _, key := range template.Keys {
@@ -53,6 +55,32 @@ func (n *names) cover(templates []wire.Template) bool {
 		}
 	}
 	return true
+}
+
+// withAbsent adds, as disabled, the keys that the agent describes and does not offer. That is how the
+// xacct dialect disables a key, and an operator must still be able to name it.
+func (n *names) withAbsent(offered []wire.Template) []wire.Template {
+	all := slices.Clone(offered)
+	for _, described := range n.described {
+		index := slices.IndexFunc(all, func(template wire.Template) bool { return template.ID == described.ID })
+		if index < 0 {
+			index = len(all)
+			all = append(all, wire.Template{ID: described.ID, Description: described.Description})
+		}
+		keys := slices.Clone(all[index].Keys)
+		present := make(map[uint32]bool, len(keys))
+		for _, key := range keys {
+			present[key.ID] = true
+		}
+		for _, key := range described.Keys {
+			if !present[key.ID] {
+				key.Disabled = true
+				keys = append(keys, key)
+			}
+		}
+		all[index].Keys = keys
+	}
+	return all
 }
 
 // apply names every template and key. No key gets the name of another member of its line.

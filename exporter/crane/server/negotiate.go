@@ -60,7 +60,9 @@ func (s *session) answerOffer() error {
 	s.held = nil
 	templates := s.names.apply(offered.Templates)
 	named := s.names.cover(offered.Templates)
-	if err := s.wishes.check(templates); err != nil {
+	choices := s.names.apply(s.names.withAbsent(offered.Templates))
+	err := s.wishes.check(choices)
+	if err != nil {
 		if s.asking && !named {
 			return errNoNamesYet
 		}
@@ -70,13 +72,13 @@ func (s *session) answerOffer() error {
 		s.log.Warn("the agent did not name all of its keys; they go by their IDs")
 	}
 	s.remember(offered.TemplateData, templates)
-	changes := s.wishes.changes(templates)
+	changes := s.wishes.changes(choices)
 	if len(changes) > 0 && !offered.final {
 		s.send(wire.TemplateDataAck{ConfigID: offered.ConfigID, Changes: changes})
 		return nil
 	}
 	for _, refused := range changes {
-		s.log.Warn("the agent did not change keys as asked", "template", refused.ID, "keys", keyNames(refused.Keys))
+		s.log.Warn("the agent did not change keys as asked; its configuration or another server of the session decides otherwise", "template", refused.ID, "keys", keyNames(refused.Keys))
 	}
 	s.send(wire.FinalTemplateDataAck{ConfigID: offered.ConfigID})
 	return nil
