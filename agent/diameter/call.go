@@ -8,6 +8,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"tallygate/platform/stall"
 )
 
 // Bounds for each peer, beside Options.MaxOutstanding.
@@ -24,12 +26,14 @@ type Call struct {
 
 	// The node's lock guards the rest.
 	route
-	timer    *time.Timer
+	timer    *stall.Timer
 	at       *peer         // where it is outstanding or waiting; nil once it has ended
 	place    *list.Element // while waiting
 	hopByHop uint32
 	size     int
 	lastPeer string
+	// heardBefore is how many messages its peer had sent at the time of Probe, or else when the request left.
+	heardBefore uint64
 }
 
 // Send starts a call, and never blocks. It does not wait for a peer to open: see WaitReady.
@@ -43,12 +47,42 @@ func (n *Node) Send(request Request) *Call {
 	case c.size > MaxMessageSize:
 		n.finish(c, nil, ErrTooLarge)
 	case p == nil:
+		n.prompt(c.message.Application, 0)
 		n.finish(c, nil, ErrNoPath)
 	default:
-		c.timer = time.AfterFunc(cmp.Or(request.Timeout, defaultRequestTimeout), c.expire)
+		c.timer = stall.AfterFunc(cmp.Or(request.Timeout, defaultRequestTimeout), c.expire)
 		n.assign(c, p)
 	}
 	return c
+}
+
+// HasPath reports whether Send would find a peer for the request now.
+func (n *Node) HasPath(request Request) bool {
+	way := newRoute(&request)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return way.choose(n.peers, nil) != nil
+}
+
+// Probe reports whether a peer has the request, and can still answer it. It sends that peer a
+// watchdog request, whose answer shows Passed that the peer has read this far.
+func (c *Call) Probe() (outstanding bool) {
+	c.node.mu.Lock()
+	defer c.node.mu.Unlock()
+	if c.at == nil || c.place != nil {
+		return false
+	}
+	c.heardBefore = c.at.heard
+	c.node.act(c.at, c.at.probe(time.Now()))
+	return true
+}
+
+// Passed reports whether the peer that has the request has sent anything since Probe. One that has
+// not may only be stalled, and the watchdog decides about it.
+func (c *Call) Passed() bool {
+	c.node.mu.Lock()
+	defer c.node.mu.Unlock()
+	return c.at == nil || c.place != nil || c.at.heard > c.heardBefore
 }
 
 // Exchange sends a request and waits for its outcome, in place of Done. It must not be called
@@ -123,6 +157,7 @@ func (n *Node) sendWaiting(p *peer) {
 func (n *Node) transmit(c *Call, p *peer) {
 	n.hopByHop++
 	c.place, c.hopByHop, c.lastPeer = nil, n.hopByHop, p.name
+	c.heardBefore = p.heard
 	p.outstanding[c.hopByHop] = c
 	p.outstandingSize += c.size
 	m := c.leave(p)
@@ -171,6 +206,9 @@ func (n *Node) failOver(p *peer) {
 	}
 	for _, c := range calls {
 		next := c.choose(n.peers, nil)
+		if c.request.Once && c.place == nil {
+			next = nil
+		}
 		if next == nil && p.conn != nil {
 			continue
 		}
@@ -220,6 +258,9 @@ func (n *Node) reroute(c *Call, from *peer, answer *Message, result Result) *pee
 		}
 		return next
 	case UnableToDeliver, TooBusy, LoopDetected:
+		if result == UnableToDeliver && c.request.Once { // a relay says so too when it loses a server that has the request
+			return nil
+		}
 		c.refusedAt(from)
 		next := c.choose(n.peers, nil)
 		if next != nil {

@@ -20,6 +20,7 @@ const (
 	firstPause      = 100 * time.Millisecond
 	steadyAfter     = 2 * time.Second // a connection that ends sooner is flapping
 	flappingPause   = time.Second     // the longest after such a connection
+	promptedPause   = time.Second     // the longest while a request waits
 	disconnectWait  = time.Second
 	probationRounds = 3
 	maxJitter       = 2 * time.Second
@@ -47,6 +48,8 @@ type machine struct {
 	state    State
 	deadline time.Time // zero if there is none
 	openedAt time.Time
+	lostAt   time.Time
+	needed   time.Time     // until when a request waits for a connection
 	pause    time.Duration // before the last attempt
 	failed   bool          // the last open connection ended without a DPR
 	unwanted bool          // the peer's DPR asks us to stay away
@@ -178,6 +181,36 @@ func (m *machine) lost(now time.Time) {
 	if m.dials && !m.stopped { // the jitter parts two nodes that dial each other
 		m.deadline = now.Add(m.pause - time.Duration(m.random()*float64(m.pause)/8))
 	}
+	m.lostAt = now
+	if now.Before(m.needed) {
+		m.hurry()
+	}
+}
+
+// wanted follows a request that found no path, and waits for one until the given time. That is also
+// a reason to call a peer whose DPR sent us away (RFC 6733, section 5.4).
+func (m *machine) wanted(until time.Time) {
+	if until.After(m.needed) {
+		m.needed = until
+	}
+	m.hurry()
+}
+
+func (m *machine) hurry() {
+	soon := m.lostAt.Add(promptedPause)
+	if m.state == StateDown && m.deadline.After(soon) {
+		m.deadline = soon
+	}
+}
+
+// probe asks an open peer for a sign of life, ahead of the watchdog.
+func (m *machine) probe(now time.Time) action {
+	if m.state != StateOpen || m.probing {
+		return nothing
+	}
+	m.probing = true
+	m.setWatchdog(now)
+	return sendDWR
 }
 
 func (m *machine) nextPause(now time.Time) time.Duration {

@@ -121,3 +121,26 @@ func TestReconnectionIsPromptAndThenBacksOff(t *testing.T) {
 	r.lost(r.now)
 	r.want(r.expire(r.now.Add(time.Hour)), nothing, StateDown)
 }
+
+func TestAWaitingRequestPromptsADialEverySecond(t *testing.T) {
+	r := rehearse(t)
+	for r.redial() < r.reconnect {
+		continue
+	}
+	r.lost(r.now)
+	r.wanted(r.now.Add(2500 * time.Millisecond))
+	for range 3 {
+		r.after(promptedPause, dial, StateConnecting)
+		r.lost(r.now)
+	}
+	r.after(r.reconnect-r.reconnect/16, dial, StateConnecting)
+}
+
+func TestAProbeLeavesThePeerAWholeWatchdogPeriod(t *testing.T) {
+	r := rehearse(t)
+	r.want(r.opened(r.now, false), nothing, StateOpen)
+	r.now = r.now.Add(tw - time.Second)
+	r.want(r.probe(r.now), sendDWR, StateOpen)
+	r.want(r.probe(r.now), nothing, StateOpen)
+	r.after(tw, nothing, StateSuspect)
+}

@@ -93,6 +93,9 @@ func (n *Node) Handover() *Node {
 	for _, p := range n.peers {
 		// Those that wait go first, so that none takes a freed place.
 		for _, c := range slices.Concat(p.waitingCalls(), p.outstandingCalls()) {
+			if c.request.OutlivesHandover && c.place == nil {
+				continue
+			}
 			n.withdraw(c)
 			n.finish(c, nil, ErrClosed)
 		}
@@ -181,6 +184,24 @@ func (n *Node) NewRequest(application, command uint32, avps ...AVP) *Message {
 	return &Message{
 		Flags: FlagRequest | FlagProxiable, Command: command, Application: application, EndToEnd: n.ids.next(time.Now()),
 		AVPs: slices.Concat(avps[:lead], AVPs{OriginHost.New(n.host), OriginRealm.New(n.realm)}, avps[lead:]),
+	}
+}
+
+// Prompt says that a request of the application waits for a path, for so long. Its peers that are
+// down are dialled at once, and then every second for that time.
+func (n *Node) Prompt(application uint32, waiting time.Duration) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.prompt(application, waiting)
+}
+
+func (n *Node) prompt(application uint32, waiting time.Duration) {
+	now := time.Now()
+	for _, p := range n.peers {
+		if p.application(application) != nil {
+			p.wanted(now.Add(waiting))
+			n.arm(p)
+		}
 	}
 }
 

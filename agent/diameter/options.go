@@ -116,6 +116,10 @@ type Request struct {
 	// out of service, when the path fails, or after 3002, 3004 or 3005. Without it, the only
 	// other ways taken are those to the same Destination-Host: directly, or through a relay.
 	MayMove bool
+	// Once keeps a request that a server may have acted on from being sent a second time.
+	Once bool
+	// OutlivesHandover keeps the call for its answer, if the request has left by then.
+	OutlivesHandover bool
 	// Timeout ends the whole call with ErrTimeout. The default is two minutes.
 	Timeout time.Duration
 	// Sent, if set, is told of each peer that the request is handed to.

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"tallygate/platform/stall"
 	"tallygate/platform/transport"
 )
 
@@ -24,7 +25,7 @@ type peer struct {
 
 	conn       *conn
 	cancelDial context.CancelFunc
-	timer      *time.Timer
+	timer      *stall.Timer
 	timerAt    time.Time
 	settled    State // the state whose consequences have been drawn
 	since      time.Time
@@ -34,6 +35,7 @@ type peer struct {
 	lastCEA    Result
 	problem    string
 	counters   Counters
+	heard      uint64 // messages of any kind
 
 	outstanding     map[uint32]*Call // by Hop-by-Hop ID
 	outstandingSize int
@@ -173,8 +175,8 @@ func (n *Node) arm(p *peer) {
 	if p.deadline.IsZero() {
 		return
 	}
-	var timer *time.Timer
-	timer = time.AfterFunc(time.Until(p.deadline), func() {
+	var timer *stall.Timer
+	timer = stall.AfterFunc(time.Until(p.deadline), func() {
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		if p.timer == timer {
@@ -242,6 +244,7 @@ func (n *Node) receive(p *peer, m *Message, fault error) {
 		n.receiveCEA(p, m, fault)
 		return
 	}
+	p.heard++
 	isRequest := m.Is(FlagRequest)
 	if m.Command != commandDisconnect { // a DPR must not bring a suspect peer back, and draw what waits for it
 		p.received(time.Now(), !isRequest && m.Command == commandWatchdog)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"tallygate/platform/logs"
+	"tallygate/platform/stall"
 )
 
 // Client sends requests to the servers of one service. It is safe for concurrent use.
@@ -58,6 +59,7 @@ func (c *Client) Run(ctx context.Context) error {
 	defer wires.Wait()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	var next time.Time
 	for {
 		select {
 		case <-ctx.Done():
@@ -65,8 +67,9 @@ func (c *Client) Run(ctx context.Context) error {
 		case <-c.wake:
 		case <-timer.C:
 		}
+		stall.CatchUp(next)
 		c.mu.Lock()
-		next := c.machine.advance(time.Now())
+		next = c.machine.advance(time.Now())
 		unopened, finished := c.unopened, c.finished
 		c.unopened, c.finished = nil, nil
 		c.mu.Unlock()
