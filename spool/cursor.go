@@ -35,14 +35,14 @@ func (c *Cursor) Save(position uint64, state []byte) error {
 	return c.spool.submit(&request{cursor: c, place: place{position: position, state: bytes.Clone(state)}})
 }
 
-// Await returns once a position at or after this one is saved, or the consumer is no longer configured.
+// Await returns once the saved position leaves no record before this one, or the consumer is no longer configured.
 // It fails if ctx ends first, or if stopped is closed, which says that the consumer will save no more.
 func (c *Cursor) Await(ctx context.Context, position uint64, stopped <-chan struct{}) error {
 	for over := false; ; {
 		c.spool.mu.Lock()
 		q, committed := c.spool.durable, c.spool.committed
 		c.spool.mu.Unlock()
-		if index := q.indexOf(c.name); index < 0 || q.places[index].position >= position {
+		if index := q.indexOf(c.name); index < 0 || q.boundaries.Count(q.places[index].position, position) == 0 {
 			return nil
 		}
 		if over {

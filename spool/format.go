@@ -32,8 +32,9 @@ const (
 	heldBucket    = "held"    // the accumulators of a full spool
 	statePrefix   = "state/"  // followed by the name of a Table
 
-	formatKey = "format"
-	totalsKey = "totals"
+	formatKey  = "format"
+	totalsKey  = "totals"
+	writtenKey = "written" // the time of the last commit
 )
 
 // totals describes the queue, and is rewritten by every commit.
@@ -56,7 +57,11 @@ type totals struct {
 // newTotals starts record IDs at the time in microseconds. So they do not repeat those of a spool
 // that this one replaces, and they stay below 2^53, where JSON readers begin to round.
 func newTotals() totals {
-	first := uint64(max(time.Now().UnixMicro(), 1))
+	now := time.Now()
+	first := uint64(max(now.UnixMicro(), 1))
+	if now.Year() < 2025 { // a clock that was never set shows much the same time after every boot
+		first = jumpFrom(first)
+	}
 	return totals{Oldest: first, Delivered: first, Next: first}
 }
 

@@ -39,7 +39,7 @@ func (s *salvage) report(visit func(record.Record) error) (Report, error) {
 		Path: s.path, LostRecords: s.missing(),
 		Consumers: []ConsumerStatus{}, Problems: append([]string{}, s.problems...),
 	}
-	q := queue{totals: s.totals}
+	q := queue{totals: s.totals, boundaries: s.boundaries()}
 	for _, entry := range s.entries {
 		if entry.bucket == cursorsBucket {
 			position := decodePlace(entry.sealed[crcSize:]).position

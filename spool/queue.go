@@ -18,6 +18,8 @@ type queue struct {
 	totals
 	Settings
 	places []place // in the order of Consumers
+	// boundaries is replaced, never changed.
+	boundaries Boundaries
 }
 
 type place struct {
@@ -32,7 +34,7 @@ func (q queue) clone() queue {
 }
 
 func (q *queue) pending(position uint64) uint64 {
-	return q.Next - min(max(position, q.Oldest), q.Next)
+	return q.boundaries.Count(max(position, q.Oldest), q.Next)
 }
 
 // positionSize is what precedes the state in a stored place.
@@ -48,6 +50,15 @@ func (s *Spool) loadQueue(tx *bolt.Tx) (err error) {
 	if s.durable.totals, err = loadTotals(tx); err != nil {
 		return err
 	}
+	s.opened = s.durable.progress()
+	s.lastWritten, err = loadWriteTime(tx)
+	if err != nil {
+		return err
+	}
+	s.durable.boundaries, err = loadBoundaries(tx)
+	if err != nil {
+		return err
+	}
 	err = s.durable.configure(tx, Settings{s.options.MaxSize, s.options.Consumers})
 	if err != nil {
 		return err
@@ -61,7 +72,7 @@ func (s *Spool) loadQueue(tx *bolt.Tx) (err error) {
 }
 
 func (s *Spool) warnOfBacklog(q *queue, name string, left place) {
-	if left.position >= q.Oldest && left.position < q.Next {
+	if left.position >= q.Oldest && q.pending(left.position) > 0 {
 		s.options.Log.Warn("a consumer with undelivered records is no longer configured", "consumer", name, "records", q.pending(left.position))
 	}
 }

@@ -200,10 +200,11 @@ func (s *salvage) end() uint64 {
 
 // missing counts the undelivered records before end that no intact block holds.
 func (s *salvage) missing() uint64 {
-	missing := s.totals.Next - s.totals.Delivered
+	boundaries := s.boundaries()
+	missing := boundaries.Count(s.totals.Delivered, s.totals.Next)
 	for _, block := range s.blocks {
 		if first, end := max(block.first, s.totals.Delivered), min(block.end, s.totals.Next); first < end {
-			missing -= end - first
+			missing -= boundaries.Count(first, end)
 		}
 	}
 	return missing

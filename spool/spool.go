@@ -11,6 +11,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -58,6 +59,10 @@ type Spool struct {
 	lock    *os.File
 	commit  func(func(*bolt.Tx) error) error // db.Update, unless a test makes the disk fail
 
+	// These are as Open found them.
+	opened      Progress
+	lastWritten time.Time
+
 	dbMu    sync.RWMutex // the writer may replace db
 	db      *bolt.DB
 	mapping mapping
@@ -76,6 +81,7 @@ type Spool struct {
 	// These are closed and replaced: when there are more records, and after every commit.
 	grown, committed chan struct{}
 	failure          error
+	follower         func(Progress)
 }
 
 // Open opens or creates the spool in a folder, and holds the folder until Close.

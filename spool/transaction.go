@@ -1,6 +1,7 @@
 package spool
 
 import (
+	"errors"
 	"math"
 
 	bolt "go.etcd.io/bbolt"
@@ -48,6 +49,12 @@ func (t *transaction) run(tx *bolt.Tx, group []*request) error {
 		return err
 	}
 	for _, r := range group {
+		if r.boundary != nil && !r.applied {
+			err := t.renew(*r.boundary)
+			if err != nil {
+				return err
+			}
+		}
 		if r.update != nil && !r.applied {
 			if err := t.apply(r.update); err != nil {
 				return err
@@ -57,7 +64,7 @@ func (t *transaction) run(tx *bolt.Tx, group []*request) error {
 	if err := t.reclaim(t.wanted); err != nil {
 		return err
 	}
-	return t.store(tx)
+	return errors.Join(t.store(tx), storeWriteTime(tx))
 }
 
 func (t *transaction) move(name string, to place) error {
@@ -120,7 +127,7 @@ func (t *transaction) dropBlocks(before, size uint64) error {
 		t.Delivered = max(t.Delivered, t.Oldest)
 		for i := range t.places {
 			place := &t.places[i]
-			place.skipped += block.end() - min(max(place.position, block.First), block.end())
+			place.skipped += t.boundaries.Count(max(place.position, block.First), block.end())
 		}
 	}
 	return nil

@@ -24,6 +24,7 @@ type request struct {
 	settings *Settings
 	cursor   *Cursor
 	place    place
+	boundary *Boundary // comes before the update
 
 	applied bool // it is in the file, but its commit reported a failure
 	done    chan error
@@ -194,6 +195,9 @@ func (w *writer) publish() {
 	s := w.spool
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.follower != nil {
+		s.follower(w.written.progress())
+	}
 	if w.written.Next != s.durable.Next {
 		close(s.grown)
 		s.grown = make(chan struct{})

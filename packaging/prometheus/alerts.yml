@@ -36,7 +36,7 @@ groups:
 
       - alert: TallygateMeasurementGap
         expr: >-
-          increase(tallygate_overflow_incidents_total{cause=~"capture_drop|conntrack_loss|not_metering|spool_damage"}[15m]) > 0
+          increase(tallygate_overflow_incidents_total{cause=~"capture_drop|conntrack_loss|not_metering|spool_damage|state_restored"}[15m]) > 0
         labels: {severity: warning}
         annotations:
           summary: "Traffic on {{ $labels.instance }} went unmeasured: {{ $labels.cause }}"

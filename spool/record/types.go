@@ -58,10 +58,11 @@ const (
 	ConntrackLoss Cause = "conntrack_loss"
 	NotMetering   Cause = "not_metering"
 	SpoolDamage   Cause = "spool_damage"
+	StateRestored Cause = "state_restored"
 )
 
 // Causes lists them all. The spool stores sums in this order, so a new one goes last.
-var Causes = [...]Cause{SpoolFull, DiskFull, FlowTableFull, MeterChanged, CaptureDrop, ConntrackLoss, NotMetering, SpoolDamage}
+var Causes = [...]Cause{SpoolFull, DiskFull, FlowTableFull, MeterChanged, CaptureDrop, ConntrackLoss, NotMetering, SpoolDamage, StateRestored}
 
 // Overflow is traffic that has no flow record, or a gap in measurement. Times are Unix milliseconds.
 type Overflow struct {
