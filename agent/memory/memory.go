@@ -1,4 +1,4 @@
-// Package memory paces the garbage collector, unless the operator has set GOGC.
+// Package memory paces the garbage collector, unless the operator has set GOGC, and keeps the process within its limit.
 package memory
 
 import (
@@ -43,6 +43,7 @@ func operatorPaces() bool { return os.Getenv("GOGC") != "" }
 
 // Pace starts the pacing, or changes it, for an agent with or without subscribers.
 func Pace(subscribers bool) {
+	keepWithinLimit()
 	if !operatorPaces() {
 		processPacer().subscribers.Store(subscribers)
 	}

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"errors"
 	"hash/crc32"
 	"slices"
 	"strings"
@@ -12,11 +13,15 @@ import (
 	"tallygate/spool/record"
 )
 
+// flowsPerStep bounds the memory of one commit, to a few megabytes.
+const flowsPerStep = 16384
+
 // biller moves retired tables into the spool, each once, and reports the time that none covers.
 type biller struct {
 	store      spool.Store
 	names      userNames
 	checkpoint checkpoint
+	step       int
 	gaps       atomic.Uint64
 	// lastGapEnd keeps gaps from overlapping, so that their times can be added up.
 	lastGapEnd int64
@@ -24,7 +29,7 @@ type biller struct {
 
 func newBiller(store spool.Store) (*biller, error) {
 	stored, err := loadCheckpoint(store)
-	return &biller{store: store, checkpoint: stored}, err
+	return &biller{store: store, checkpoint: stored, step: flowsPerStep}, err
 }
 
 // start is what a new process finds.
@@ -68,7 +73,7 @@ func (b *biller) reportGap(since int64) error {
 }
 
 // billRetired reads, commits and clears each retired table. After a crash at any step the next
-// process finds the table again, and the checkpoint tells it whether the commit took place.
+// process finds the table again, and the checkpoint tells it how much of it was committed.
 func (b *biller) billRetired(tables *datapath.FlowTables, reason record.EndReason, idle time.Duration) error {
 	for table, ok := tables.Retired(); ok; table, ok = tables.Retired() {
 		if table.Generation != b.checkpoint.Generation {
@@ -83,12 +88,31 @@ func (b *biller) billRetired(tables *datapath.FlowTables, reason record.EndReaso
 	return nil
 }
 
+// bill commits a table in steps. Nothing changes a retired table, so it always yields its flows
+// in the same order, and their number is enough to say how far the steps have come.
 func (b *biller) bill(table datapath.Table, end closing) error {
-	var update spool.Update
+	var billed uint64
+	if b.checkpoint.Begun.Generation == table.Generation {
+		billed = b.checkpoint.Begun.Flows
+	}
+	var (
+		update  spool.Update
+		stepErr error
+	)
+	reached := progress{Generation: table.Generation}
 	overflow, err := table.Read(func(flow *datapath.Flow) {
-		closed := end.record(flow, b.names)
-		update.Records.AddFlow(&closed)
+		if stepErr == nil && update.Records.Len() >= b.step {
+			b.checkpoint.Begun = reached
+			stepErr = b.commit(&update)
+			update.Reset()
+		}
+		reached.Flows++
+		if stepErr == nil && reached.Flows > billed {
+			closed := end.record(flow, b.names)
+			update.Records.AddFlow(&closed)
+		}
 	})
+	err = errors.Join(stepErr, err)
 	if err != nil {
 		return err
 	}
@@ -101,7 +125,7 @@ func (b *biller) bill(table datapath.Table, end closing) error {
 	if update.Empty() {
 		return nil
 	}
-	b.checkpoint.Generation = table.Generation
+	b.checkpoint.Generation, b.checkpoint.Begun = table.Generation, progress{}
 	return b.commit(&update)
 }
 

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 
@@ -10,14 +11,15 @@ import (
 const stateTable spool.Table = "kernel"
 
 const (
-	checkpointKey     = "checkpoint"
-	checkpointVersion = 1
+	checkpointKey = "checkpoint"
+	// A checkpoint between two tables is stored without Begun, as version 1, which earlier releases read.
+	betweenTables = 1
+	withinTable   = 2
 )
 
 // checkpoint is how far billing has come. It commits with the records that it covers.
 type checkpoint struct {
-	Version uint8
-	Epoch   uint64
+	Epoch uint64
 	// Generation is that of the last table committed. A table is cleared before the next is
 	// read, so this is the only one that can be both in the spool and in the kernel.
 	Generation uint64
@@ -25,7 +27,12 @@ type checkpoint struct {
 	Metered int64
 	// Interfaces is a checksum of the configured names and patterns.
 	Interfaces uint32
+	// Begun is the table that is billed in part, if there is one.
+	Begun progress
 }
+
+// progress is how many of a table's flows are committed.
+type progress struct{ Generation, Flows uint64 }
 
 // loadCheckpoint returns the zero value if the spool has none.
 func loadCheckpoint(store spool.Store) (c checkpoint, err error) {
@@ -37,14 +44,20 @@ func loadCheckpoint(store spool.Store) (c checkpoint, err error) {
 }
 
 func decodeCheckpoint(stored []byte) (c checkpoint, err error) {
-	if _, err := binary.Decode(stored, binary.BigEndian, &c); err != nil || c.Version != checkpointVersion {
-		return c, fmt.Errorf("the spool's state for collectors.kernel is not of version %d; run the version that wrote it", checkpointVersion)
+	fields := make([]byte, binary.Size(c))
+	copy(fields, stored[min(1, len(stored)):])
+	_, _ = binary.Decode(fields, binary.BigEndian, &c) // there is room for every field
+	if !bytes.Equal(stored, c.encode()) {
+		return c, fmt.Errorf("the spool's state for collectors.kernel is not of version %d or %d; run the version that wrote it", betweenTables, withinTable)
 	}
 	return c, nil
 }
 
 func (c checkpoint) encode() []byte {
-	c.Version = checkpointVersion
-	encoded, _ := binary.Append(nil, binary.BigEndian, c) // every field has a fixed size
+	encoded, _ := binary.Append([]byte{withinTable}, binary.BigEndian, c) // every field has a fixed size
+	if c.Begun == (progress{}) {
+		encoded[0] = betweenTables
+		return encoded[:len(encoded)-binary.Size(c.Begun)]
+	}
 	return encoded
 }
