@@ -25,10 +25,8 @@ type accept struct {
 	prepaid  bool
 	quota    quota
 	amount   subscriber.Amount
-	// grows says that the quota gives more than the last one did.
+	// grows says that the quota gives more than the last one did, of the unit that was asked for.
 	grows bool
-	// portal says that the filter stands in place of quota.
-	portal bool
 }
 
 // answer translates a verified reply.
@@ -53,9 +51,7 @@ func (o *Options) answer(request *subscriber.Request, known *memory, outcome rad
 	default:
 		answer = subscriber.Answer{Verdict: subscriber.Postpaid, Controls: a.Controls}
 	}
-	if request.Kind == subscriber.Initial && answer.IdleTimeout == nil && policy.IdleTimeout > 0 {
-		answer.IdleTimeout = &policy.IdleTimeout
-	}
+	answer.DefaultIdleTimeout = policy.IdleTimeout
 	answer.State = amend(a.rememberIn)
 	return answer
 }
@@ -86,21 +82,33 @@ func (a *accept) read(o *Options, attributes codec.Attributes) (err error) {
 	if q != nil {
 		a.quota = *q
 	}
-	a.selected, a.prepaid = a.known.selected, true
-	var selectionErr error
-	if a.request.Kind == subscriber.Initial {
-		var given bool
-		a.selected, given, selectionErr = o.Numbering.readMetering(attributes)
-		a.prepaid = a.selected != metering{} && (given || q != nil)
-	}
+	selectionErr := a.readSelection(o, attributes, q != nil)
 	if err := cmp.Or(quotaErr, selectionErr, err); err != nil || !a.prepaid {
 		return err
 	}
 	if err := a.measure(o.Incremental); err != nil {
 		return err
 	}
-	a.portal = o.confines(a.Filter) && a.withholdsCredit(o.Incremental)
+	a.Portal = o.confines(a.Filter) && a.withholdsCredit(o.Incremental)
 	return nil
+}
+
+// readSelection finds whether the session is prepaid, and in which units.
+func (a *accept) readSelection(o *Options, attributes codec.Attributes, hasQuota bool) error {
+	selected, given, err := o.Numbering.readMetering(attributes)
+	if a.request.Kind != subscriber.Initial {
+		a.selected, a.prepaid = a.known.selected, true
+		if a.known.granted == 0 && given && selected != (metering{}) { // one who began at the portal gets PPAC with the first quota
+			a.selected = selected
+		}
+		return nil
+	}
+	a.selected, a.prepaid = selected, selected != metering{} && (given || hasQuota)
+	// Where nobody is postpaid, a portal filter alone is the unsuccessful authorization of draft section 4.2.
+	if !a.prepaid && o.Policies[a.request.Subscriber.Policy].Required && o.confines(a.Filter) {
+		a.selected, a.prepaid, a.quota.volume, a.quota.duration = metering{volume: true, duration: true}, true, amount{}, amount{}
+	}
+	return err
 }
 
 // measure finds the amount of the quota, in the units that were selected.
@@ -114,12 +122,8 @@ func (a *accept) measure(incremental bool) error {
 	if a.amount.Units == 0 && (a.quota.volume.given || a.quota.duration.given) {
 		return errors.New("PPAQ grants another unit than PPAC selects")
 	}
-	if incremental {
-		a.grows = a.amount.Total > 0 || a.amount.Seconds > 0
-		return nil
-	}
-	a.grows = a.amount.Total > a.known.volume || a.amount.Seconds > a.known.duration
-	if a.amount.Units != 0 && a.known.volume > 0 && a.known.duration > 0 { // to refill one of two units does not lift the other's limit
+	a.grows = a.givesMore(incremental)
+	if !incremental && a.amount.Units != 0 && a.known.volume > 0 && a.known.duration > 0 { // to refill one of two units does not lift the other's limit
 		if a.amount.Units&subscriber.TotalOctets == 0 {
 			a.amount.Total = a.known.volume
 		}
@@ -131,13 +135,35 @@ func (a *accept) measure(incremental bool) error {
 	return nil
 }
 
+// givesMore does not count more of one unit, if it is the other that the subscriber lacks.
+func (a *accept) givesMore(incremental bool) bool {
+	moreVolume, moreTime := a.amount.Total > a.known.volume, a.amount.Seconds > a.known.duration
+	if incremental {
+		moreVolume, moreTime = a.amount.Total > 0, a.amount.Seconds > 0
+	}
+	lacking := due(a.request).Trigger
+	switch {
+	case a.amount.Units&subscriber.TotalOctets != 0 && max(a.amount.Total, a.known.volume) == 0,
+		a.amount.Units&subscriber.Seconds != 0 && max(a.amount.Seconds, a.known.duration) == 0:
+		return false
+	case a.amount.Units&a.known.granted == 0: // the first quota, or one in another unit
+		return a.amount.Units != 0
+	case lacking&subscriber.Volume != 0:
+		return moreVolume
+	case lacking == subscriber.Seconds:
+		return moreTime
+	default:
+		return moreVolume || moreTime
+	}
+}
+
 func (a *accept) credit(incremental bool) subscriber.Answer {
 	answer := subscriber.Answer{Controls: a.Controls}
 	grant := subscriber.Grant{All: true}
 	switch {
-	case a.portal:
+	case a.Portal:
 		grant.Status, grant.Reason = subscriber.OutOfCredit, "the RADIUS server gave a filter in place of quota"
-		grant.Final, answer.Filter = &subscriber.Ending{Action: subscriber.Restrict, Restriction: *a.Filter}, nil
+		grant.Final = &subscriber.Ending{Action: subscriber.Restrict, Restriction: *a.Filter}
 	case a.amount.Units != 0:
 		grant = a.grant(incremental)
 		a.liftRestrictions(&answer.Controls)
@@ -220,11 +246,21 @@ func (a *accept) rememberIn(m *memory) {
 		m.prepaidServers = a.quota.servers
 	}
 	if a.amount.Units != 0 {
-		m.granted, m.volume, m.duration = m.granted|a.amount.Units, a.amount.Total, a.amount.Seconds
-		if a.Filter != nil && !a.portal {
+		m.granted |= a.amount.Units
+		m.volume = lastLimit(a.amount.Units&subscriber.TotalOctets != 0, a.amount.Total, m.volume)
+		m.duration = lastLimit(a.amount.Units&subscriber.Seconds != 0, a.amount.Seconds, m.duration)
+		if a.Filter != nil && !a.Portal {
 			m.standing = *a.Filter
 		}
 	}
-	m.portal = !a.grows && (m.portal || a.portal)
-	m.portalTimeout = !a.grows && (m.portalTimeout || a.portal && a.SessionTimeout != nil)
+	m.portal = !a.grows && (m.portal || a.Portal)
+	m.portalTimeout = !a.grows && m.portalTimeout
+}
+
+// lastLimit is 0 for a unit that a quota does not limit. A given 0 leaves the limit where it was.
+func lastLimit(limited bool, given, old uint64) uint64 {
+	if !limited {
+		return 0
+	}
+	return cmp.Or(given, old)
 }

@@ -82,6 +82,7 @@ func (d *Dynamic) serve(request *codec.Packet) *nak {
 	if refused != nil {
 		return refused
 	}
+	c.Portal = d.options.confines(c.Filter) // draft section 4.5.2
 	ctx, cancel := context.WithTimeout(context.Background(), orderTimeout)
 	defer cancel()
 	stays, err := d.ledger.Find(ctx, c.candidates())

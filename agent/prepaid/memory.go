@@ -25,8 +25,10 @@ type memory struct {
 	prepaidServers   [][]byte
 	// standing is the last filter that came with credit.
 	standing subscriber.Restriction
-	// portal says that a filter stands in place of quota, and portalTimeout that the Session-Timeout came with it.
-	portal, portalTimeout bool
+	// portal says that a filter stands in place of quota.
+	portal bool
+	// portalTimeout is set only by an earlier release, whose ledger took the portal's Session-Timeout for the session's own.
+	portalTimeout bool
 }
 
 func (m *memory) code(c *compact.Coder) {

@@ -49,6 +49,7 @@ type account struct {
 	filter                 *Restriction
 	deadline               time.Duration
 	idleTimeout, idleSince time.Duration
+	confinement            *confinement
 
 	meters     []meter
 	checkpoint instant
@@ -209,18 +210,19 @@ func (s *step) advance() {
 
 func (s *step) checkTimeouts() {
 	switch {
-	case s.passed(s.deadline):
+	case s.passed(s.deadlineInForce()):
 		s.stop(SessionTimeout, "its session timed out")
 	case s.passed(s.idleDeadline()):
-		s.stop(IdleTimeout, fmt.Sprintf("it was idle for %v", s.idleTimeout))
+		s.stop(IdleTimeout, fmt.Sprintf("it was idle for %v", s.idleTimeoutInForce()))
 	}
 }
 
 func (s *step) idleDeadline() time.Duration {
-	if s.idleTimeout == 0 {
+	timeout := s.idleTimeoutInForce()
+	if timeout == 0 {
 		return 0
 	}
-	return max(s.idleSince, lastPacket(s.reading.Buckets[:len(s.meters)])) + s.idleTimeout
+	return max(s.idleSince, lastPacket(s.reading.Buckets[:len(s.meters)])) + timeout
 }
 
 func lastPacket(buckets []datapath.Usage) (last time.Duration) {
@@ -261,6 +263,7 @@ func (s *step) finish() {
 		s.overdrawn = s.overdrawn || slices.ContainsFunc(s.quotas, func(q quota) bool { return q.portions > 0 })
 	}
 	s.phase, s.filter, s.deadline, s.endAt = ended, nil, 0, 0
+	s.confinement = nil
 }
 
 // moveOn decides what follows a stay.
@@ -320,7 +323,7 @@ func (s *step) pauseAfterEnd() time.Duration {
 func (s *step) wakeAt() time.Duration {
 	var next earliest
 	if s.serving() {
-		next.of(s.deadline, s.idleDeadline(), s.usageAt, s.progressAt)
+		next.of(s.deadlineInForce(), s.idleDeadline(), s.usageAt, s.progressAt)
 		for i := range s.quotas {
 			s.quotaTimers(&s.quotas[i], &next)
 		}

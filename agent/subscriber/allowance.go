@@ -19,7 +19,7 @@ func (s *step) lend(q *quota) (lent bool) {
 	if allowance.Time > 0 {
 		limits.Active = p.time + min(allowance.Time, longestTime)
 	}
-	s.serve(q, limits, 0)
+	s.serve(q, keeping(limits, q.ceiling, q.lastUnits), 0)
 	q.portions++
 	q.interim, q.lowOctets, q.lowSeconds = true, 0, 0
 	if q.tariff != nil {

@@ -18,6 +18,8 @@ type Answer struct {
 	// Grants for rating groups that the session lacks are ignored. A report that gets none is taken to get Later.
 	Grants []Grant
 	Controls
+	// DefaultIdleTimeout, in the answer to an Initial request, applies unless a server gives its own.
+	DefaultIdleTimeout time.Duration
 }
 
 // voids reports whether this answer to a request leaves the server with no session to close.
@@ -47,6 +49,9 @@ type Controls struct {
 	Filter *Restriction
 	// SessionTimeout counts from now. IdleTimeout counts from the last charged packet.
 	SessionTimeout, IdleTimeout *time.Duration
+	// Portal says that Filter is for a subscriber with no balance. It and the timeouts then last until
+	// a top-up, as do the timeouts of any later answer that brings no credit.
+	Portal bool
 }
 
 // Grant is the answer for one quota.

@@ -3,6 +3,7 @@ package subscriber
 import (
 	"net/netip"
 	"strings"
+	"time"
 
 	"tallygate/agent/subscriber/compact"
 	"tallygate/platform/datapath"
@@ -33,6 +34,16 @@ func (a *account) codeState(c *compact.Coder, known *catalog) {
 	compact.List(c, &a.meters, (*meter).code)
 	compact.List(c, &a.quotas, func(q *quota, c *compact.Coder) { q.code(c, known) })
 	compact.List(c, &a.sessions, func(s **session, c *compact.Coder) { compact.Optional(c, s, (*session).code) })
+	if c.Since(2) {
+		compact.Optional(c, &a.confinement, func(p *confinement, c *compact.Coder) { p.code(c, known) })
+	}
+}
+
+func (p *confinement) code(c *compact.Coder, known *catalog) {
+	compact.Optional(c, &p.filter, func(r *Restriction, c *compact.Coder) { r.code(c, known) })
+	c.Bool(&p.exhausted)
+	numbers(c, &p.timeout, &p.deadline)
+	compact.Optional(c, &p.idleTimeout, func(d *time.Duration, c *compact.Coder) { compact.Number(c, d) })
 }
 
 // codeCheckpoint covers what is stored only along with other changes.
@@ -164,6 +175,9 @@ func (q *quota) code(c *compact.Coder, known *catalog) {
 	compact.Optional(c, &q.tariff, (*tariff).code)
 	q.origin.code(c)
 	q.reported.code(c)
+	if c.Since(2) {
+		numbers(c, &q.sought, &q.lastUnits)
+	}
 }
 
 func (p *poolShare) code(c *compact.Coder) {

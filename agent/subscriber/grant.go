@@ -61,31 +61,12 @@ func (s *step) statusOf(q *quota, g *Grant) Status {
 		return g.Status
 	case g.Amount.Units == 0:
 		return Later
-	case counting != FromReport && q.granted != 0 && !s.helps(q, s.limitsOf(q, g.Amount)) &&
-		(q.refilling || q.last || q.standing != live):
-		return NoMore
+	case s.refillable(q):
+		return s.statusOfRefill(q, g.Amount)
 	case counting != Incremental && g.Amount.allowsNothing():
 		return OutOfCredit
 	}
 	return Granted
-}
-
-// helps reports whether new limits give a quota more. Once the server has been told that one unit is
-// used up, more of the other is no help.
-func (s *step) helps(q *quota, limits datapath.Limits) bool {
-	if reason, unit := s.level(q); reason == Exhausted && q.standing == live && !q.interim {
-		if unit == Seconds && secondsOf(q.reported.Seconds) >= q.ceiling.Active {
-			return limits.Active > q.ceiling.Active
-		}
-		if unit != Seconds && q.reported.Octets() == s.position(q).usage().Octets() {
-			limits.Active = q.ceiling.Active
-		}
-	}
-	return raises(limits, q.ceiling)
-}
-
-func raises(limits, old datapath.Limits) bool {
-	return limits.Total > old.Total || limits.Uplink > old.Uplink || limits.Downlink > old.Downlink || limits.Active > old.Active
 }
 
 func (s *step) apply(q *quota, g *Grant) {
@@ -109,7 +90,11 @@ func (s *step) apply(q *quota, g *Grant) {
 	}
 	switch status {
 	case Granted:
-		s.grant(q, g)
+		if s.refillable(q) {
+			s.grantRefill(q, g)
+		} else {
+			s.grant(q, g)
+		}
 	case Later:
 		s.postpone(q, g)
 	case OutOfCredit:

@@ -78,7 +78,8 @@ func (s *step) obey(target *session, order *Order) (effect Effect) {
 			}
 		}
 	}
-	s.control(order.Controls)
+	s.command(order.Controls)
+	s.followInterval()
 	if order.Disconnect {
 		s.stop(Disconnected, "the server disconnected it")
 	}
@@ -106,19 +107,4 @@ func (s *step) reauthorize(c *session, order *Order) (effect Effect) {
 		c.wakeAt = 0 // the server is evidently back
 	}
 	return effect
-}
-
-// control applies a server's controls.
-func (s *step) control(controls Controls) {
-	if filter := controls.Filter; filter != nil {
-		if s.filter = filter; filter.empty() {
-			s.filter = nil
-		}
-	}
-	if timeout := controls.SessionTimeout; timeout != nil {
-		s.deadline = s.after(*timeout)
-	}
-	if timeout := controls.IdleTimeout; timeout != nil && *timeout != s.idleTimeout {
-		s.idleTimeout, s.idleSince = min(max(*timeout, 0), longestTime), s.now.boot
-	}
 }

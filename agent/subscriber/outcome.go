@@ -18,7 +18,8 @@ func (c *session) overdue(request *Request, reason string) {
 
 // answer applies the answer to the pending request.
 func (s *step) answer(c *session, answer *Answer) {
-	first := c.pending.Kind == Initial
+	request := c.pending
+	first := request.Kind == Initial
 	c.void, s.overdrawn = answer.voids(c.pending.Kind), false
 	c.pending, c.out, c.outage, c.failures, c.answered = nil, false, "", 0, true
 	c.state = s.share(amended(c.state, answer.State))
@@ -26,6 +27,8 @@ func (s *step) answer(c *session, answer *Answer) {
 		return
 	}
 	c.phase = established
+	before := s.meansOf(c)
+	s.followInterval()
 	if answer.Verdict == Accepted || answer.Verdict == Postpaid {
 		newcomer := first && s.phase == starting
 		if veto := s.issuer.oversee(c, newcomer); veto != nil && newcomer {
@@ -40,14 +43,14 @@ func (s *step) answer(c *session, answer *Answer) {
 	case Postpaid:
 		c.phase = postpaid
 		s.distribute(c, []Grant{{All: true, Status: Free}})
-		s.control(answer.Controls)
+		s.heed(c, request, answer, before)
 	case Accepted:
 		if first && c.only == 0 && !s.rearrange(answer) {
 			s.end(c, BadAnswer, "the server chose the category map "+brief(answer.CategoryMap)+", which is not configured")
 			return
 		}
 		s.distribute(c, answer.Grants)
-		s.control(answer.Controls)
+		s.heed(c, request, answer, before)
 		if first && s.switched {
 			s.askForNewcomers()
 		}

@@ -50,6 +50,8 @@ type quota struct {
 	bucket   uint8
 	standing standing
 	granted  Units
+	// sought is the unit that the last report asked for, and lastUnits those that will get no more. See refill.go.
+	sought, lastUnits Units
 	// last says that the grant is the last, and held that there is one which no report has accounted for.
 	last, held bool
 	due        Reason
@@ -136,7 +138,9 @@ func (s *step) withdraw(q *quota, standing standing, reason string) {
 // runOut applies the ending that follows the last grant.
 func (s *step) runOut(q *quota, reason string) {
 	standing := spent
-	if q.ending != nil && q.ending.Action == Terminate {
+	// A prepaid server's portal keeps the session open for a top-up.
+	confined := s.portalFilter() != nil && s.scheme.terms.Counting != FromReport
+	if q.ending != nil && q.ending.Action == Terminate && !confined {
 		standing = terminated
 	}
 	s.withdraw(q, standing, reason)
@@ -299,6 +303,7 @@ func (s *step) quotaTimers(q *quota, next *earliest) {
 
 // report moves the baseline. An Initial request leaves it, so that interim usage is reported later.
 func (s *step) report(q *quota, kind Kind) Report {
+	s.seek(q)
 	r := Report{Shared: s.shared, Wants: q.due.wants(), Reason: q.due, Trigger: q.trigger, Granted: q.granted}
 	if !s.shared {
 		r.Category = s.scheme.categories[q.bucket]

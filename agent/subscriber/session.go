@@ -144,6 +144,7 @@ func (s *step) serveSession(c *session) {
 	quotas := s.quotasOf(c)
 	for i := range quotas {
 		q := &quotas[i]
+		s.watchLastUnits(q)
 		if !q.asking || c.outage != "" && q.last {
 			s.watch(q)
 		}

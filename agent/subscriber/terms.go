@@ -47,6 +47,9 @@ func (a *account) treatment(c *catalog, q *quota, bucket int) treatment {
 	case q == nil:
 	case !a.serving() && (a.cause == CreditUsed || a.cause == Denied):
 		return c.treat(&Ending{Action: Terminate}, a.scheme.configuredEnding(bucket))
+	case a.serving() && a.fallsOnPortal(q):
+		portal := c.resolve(a.portalFilter())
+		return treatment{restrictOrRedirect(portal.URL), portal}
 	case a.serving() && (q.last || q.standing == spent || q.standing == terminated):
 		return c.treat(q.ending, a.scheme.configuredEnding(bucket))
 	}
@@ -59,9 +62,10 @@ func (a *account) terms(c *catalog, terms *datapath.Terms) {
 	if terms.Closed {
 		return
 	}
-	terms.CategoryMap, terms.Deadline = a.scheme.kernelMap, a.deadline
-	if a.filter != nil {
-		resolved := c.resolve(a.filter)
+	terms.CategoryMap, terms.Deadline = a.scheme.kernelMap, a.deadlineInForce()
+	restriction := a.filterInForce()
+	if restriction != nil && !a.bucketsConfine(c) {
+		resolved := c.resolve(restriction)
 		terms.Filter, terms.RedirectDenied = cmp.Or(resolved.Rules, c.denyAll), resolved.URL != ""
 	}
 	for i := range a.meters {
@@ -124,8 +128,9 @@ func (a *account) portal(c *catalog, pending bool) string {
 	if a.shutOut() {
 		return ""
 	}
-	if a.filter != nil {
-		if url := c.resolve(a.filter).URL; url != "" {
+	restriction := a.filterInForce()
+	if restriction != nil {
+		if url := c.resolve(restriction).URL; url != "" {
 			return url
 		}
 	}

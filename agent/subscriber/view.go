@@ -129,7 +129,7 @@ func (s *step) view() View {
 	total := s.total()
 	v := View{
 		Subscriber: *withoutPassword(s.subscriber), Credit: s.scheme.credit, CategoryMap: s.scheme.mapName,
-		Since: s.started.wall, Stay: stayID(s.serial), Expires: s.wallOf(s.deadline),
+		Since: s.started.wall, Stay: stayID(s.serial), Expires: s.wallOf(s.deadlineInForce()),
 		Usage: Usage{total.UplinkOctets, total.DownlinkOctets, wholeSeconds(s.now.boot - s.started.boot)},
 	}
 	if !s.serving() {
@@ -187,9 +187,9 @@ func (s *step) condition() (State, string) {
 		return Starting, cmp.Or(s.outageOf(0), "it is waiting for the server's first answer")
 	case s.phase != online:
 		return Offline, s.reason
-	case s.filter != nil && s.catalog.resolve(s.filter).URL != "":
+	case s.filterInForce() != nil && s.catalog.resolve(s.filterInForce()).URL != "":
 		return Redirected, "the server set a filter that redirects"
-	case s.filter != nil:
+	case s.filterInForce() != nil:
 		return Restricted, "the server set a filter"
 	}
 	overall, why := Online, ""
