@@ -56,7 +56,7 @@ func findCaptureFiles(c *config.Config) (present []string, missing []error) {
 }
 
 func (a *assembly) startFiles() error {
-	options := capture.FileOptions{Options: a.sourceOptions(), Paths: captureFiles(a.Config)}
+	options := capture.FileOptions{Options: a.optionsThatFit(capture.FlowSize), Paths: captureFiles(a.Config)}
 	if len(options.Paths) == 0 {
 		return nil
 	}

@@ -3,6 +3,7 @@ package agent
 import (
 	"fmt"
 
+	"tallygate/agent/memory"
 	"tallygate/collectors"
 	"tallygate/collectors/capture"
 	"tallygate/collectors/conntrack"
@@ -16,6 +17,17 @@ func (a *assembly) sourceOptions() collectors.Options {
 		Store: namingStore{a.spool, &a.namer}, Alarms: a.alarms, Log: a.Log,
 		ActiveTimeout: section.ActiveTimeout, IdleTimeout: section.IdleTimeout, MaxFlows: section.MaxFlows,
 	}
+}
+
+// optionsThatFit is for a source that holds its flows in the agent's own memory. Past MaxFlows it still bills them all.
+func (a *assembly) optionsThatFit(flowSize uint64) collectors.Options {
+	options := a.sourceOptions()
+	fit := memory.FlowsThatFit(flowSize)
+	if fit < options.MaxFlows {
+		a.Log.Info("memory allows fewer open flows than collectors.max_flows; the others are billed sooner", "flows", fit)
+		options.MaxFlows = fit
+	}
+	return options
 }
 
 // addSource runs a source that has just been opened, or explains why it was not.
@@ -75,13 +87,13 @@ func (a *assembly) startConntrack() error {
 		return nil
 	}
 	var err error
-	a.conntrack, err = conntrack.Open(conntrack.Options{Options: a.sourceOptions(), ReceiveBuffer: int(section.ReceiveBuffer)})
+	a.conntrack, err = conntrack.Open(conntrack.Options{Options: a.optionsThatFit(conntrack.FlowSize), ReceiveBuffer: int(section.ReceiveBuffer)})
 	return a.addSource("collectors.conntrack", a.conntrack, err)
 }
 
 func (a *assembly) retuneConntrack() error {
 	if a.conntrack != nil {
-		a.conntrack.Retune(a.sourceOptions())
+		a.conntrack.Retune(a.optionsThatFit(conntrack.FlowSize))
 	}
 	return nil
 }
@@ -102,5 +114,5 @@ func (a *assembly) retuneLiveCapture() error {
 }
 
 func (a *assembly) liveOptions() capture.LiveOptions {
-	return capture.LiveOptions{Options: a.sourceOptions(), Interfaces: a.Config.Collectors.Capture.Interfaces, Tap: a.pcn.captureTap()}
+	return capture.LiveOptions{Options: a.optionsThatFit(capture.FlowSize), Interfaces: a.Config.Collectors.Capture.Interfaces, Tap: a.pcn.captureTap()}
 }

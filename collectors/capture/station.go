@@ -13,6 +13,9 @@ import (
 // recordsPerCommit makes a commit's two syncs cheap beside its records.
 const recordsPerCommit = 8192
 
+// FlowSize is about how many bytes of memory an open flow takes, with its slots and timers.
+const FlowSize = 200
+
 // station is what both sources are built on: a cache that other goroutines may look into,
 // and a way to the spool that overlaps each commit with metering.
 type station struct {

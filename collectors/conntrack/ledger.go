@@ -17,6 +17,8 @@ type ledger struct {
 	maxAccounts  int
 	// stored returns a committed baseline.
 	stored func(key) (conntrack.Counters, error)
+	// pause is called between two connections, where the output may be taken, so that it stays small.
+	pause func()
 
 	now      instant
 	accounts map[key]*account
@@ -50,7 +52,7 @@ type totals struct {
 
 func newLedger(boot string, active, idle int64, maxAccounts int) *ledger {
 	return &ledger{
-		boot: boot, active: active, idle: idle, maxAccounts: maxAccounts,
+		boot: boot, active: active, idle: idle, maxAccounts: maxAccounts, pause: func() {},
 		accounts: make(map[key]*account), shelved: make(map[key]presence),
 		repeats: repeats{seed: maphash.MakeSeed()},
 	}
@@ -173,6 +175,7 @@ func (l *ledger) close(k key, a *account) {
 	}
 	delete(l.accounts, k)
 	delete(l.shelved, k)
+	l.pause()
 }
 
 func (l *ledger) setBaseline(k key, counters conntrack.Counters) {

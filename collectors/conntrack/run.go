@@ -1,6 +1,7 @@
 package conntrack
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -17,13 +18,14 @@ const (
 	// chunkSize is how many entries of a dump are held at once.
 	chunkSize = 512
 	// Output is committed once it is this large, or this long after the last commit.
-	commitSize     = 8192
+	commitSize     = 4096
 	commitInterval = 100 * time.Millisecond
 	// stopPatience bounds the wait, when stopping, for events that the kernel still holds.
 	stopPatience = 5 * time.Second
 )
 
 func (s *Source) start() error {
+	s.ledger.pause = s.commitIfLarge
 	s.pace(0)
 	if err := s.change(func() error { return restore(s.ledger, s.options.Store) }); err != nil {
 		return err
@@ -170,11 +172,24 @@ func (s *Source) change(work func() error) error {
 	defer s.publish()
 	now := time.Now()
 	s.ledger.now = instant{wall: now.UnixMilli(), monotonic: now.Sub(s.opened).Milliseconds()}
-	return work()
+	return cmp.Or(work(), s.failure)
 }
 
+// commitIfLarge runs inside change, and lets go of its lock meanwhile.
+func (s *Source) commitIfLarge() {
+	if s.ledger.out.size() >= commitSize {
+		s.mu.Unlock()
+		defer s.mu.Lock()
+		_ = s.commit() // change returns the failure
+	}
+}
+
+// commit stores nothing after a failure, since later baselines would build on those that are lost.
 func (s *Source) commit() error {
-	err := s.options.Store.Commit(s.ledger.update())
+	update := s.ledger.update()
+	if s.failure == nil {
+		s.failure = s.options.Store.Commit(update)
+	}
 	s.lastCommit = time.Now()
-	return err
+	return s.failure
 }

@@ -21,6 +21,9 @@ import (
 // DefaultReceiveBuffer holds some ten thousand events. It takes memory only while it holds them.
 const DefaultReceiveBuffer = 8 << 20
 
+// FlowSize is about how many bytes of memory a connection takes, up to MaxFlows of them.
+const FlowSize = 400
+
 const (
 	notTrackingAlarm alarm.Name = "conntrack_not_tracking"
 	noCountersAlarm  alarm.Name = "conntrack_no_counters"
@@ -45,6 +48,7 @@ type Source struct {
 	interval              time.Duration
 	nextSweep, lastCommit time.Time
 	overrunsAtSweep       uint64
+	failure               error // of a commit
 
 	// mu is held while the ledger changes, but never across a commit.
 	mu     sync.Mutex
@@ -145,7 +149,7 @@ func (s *Source) report(met census) {
 	}
 	if met.surplus > 0 {
 		alarms.Raise(tableFullAlarm, "", fmt.Sprintf(
-			"%d connections are past collectors.max_flows: they are billed in full, but more slowly", met.surplus))
+			"%d connections are past collectors.max_flows, or what memory allows: they are billed in full, but more slowly", met.surplus))
 	} else {
 		alarms.Clear(tableFullAlarm, "")
 	}

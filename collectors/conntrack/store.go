@@ -2,6 +2,7 @@ package conntrack
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -82,17 +83,40 @@ func restore(l *ledger, store spool.Store) error {
 // Forget drops the stored baselines, and is for a run in which another source meters the traffic.
 // A later return to conntrack is then a first start, and does not bill that traffic again.
 func Forget(store spool.Store) error {
-	var update spool.Update
-	for _, table := range []spool.Table{baselineTable, stateTable} {
-		err := store.Each(table, nil, func(stored, _ []byte) error {
-			update.Delete(table, stored)
-			return nil
-		})
+	// aliveKey goes first: without it, a start takes new baselines, whatever a kill has left of the old.
+	for _, table := range []spool.Table{stateTable, baselineTable} {
+		err := empty(store, table)
 		if err != nil {
-			return fmt.Errorf("read conntrack's stored state: %w", err)
+			return fmt.Errorf("drop conntrack's stored state: %w", err)
 		}
 	}
-	return store.Commit(&update)
+	return nil
+}
+
+var errEnough = errors.New("enough for one commit")
+
+// empty deletes a table's entries, in steps.
+func empty(store spool.Store, table spool.Table) error {
+	for {
+		var update spool.Update
+		deleted := 0
+		err := store.Each(table, nil, func(stored, _ []byte) error {
+			if deleted == commitSize {
+				return errEnough
+			}
+			update.Delete(table, stored)
+			deleted++
+			return nil
+		})
+		more := errors.Is(err, errEnough)
+		if err != nil && !more {
+			return err
+		}
+		err = store.Commit(&update)
+		if err != nil || !more {
+			return err
+		}
+	}
 }
 
 func markAlive(update *spool.Update, now instant) {

@@ -134,6 +134,7 @@ func (l *ledger) endSweep(backlog bool) census {
 			l.close(k, a)
 		} else if s.last {
 			l.bill(k, a, record.ForcedEnd)
+			l.pause()
 		}
 	}
 	for k, p := range l.shelved {
@@ -142,6 +143,7 @@ func (l *ledger) endSweep(backlog bool) census {
 			l.lose(s.settled)
 			l.setBaseline(k, conntrack.Counters{})
 			delete(l.shelved, k)
+			l.pause()
 		}
 	}
 	if !backlog {
