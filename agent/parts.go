@@ -69,6 +69,7 @@ func newParts() []*part {
 				(*assembly).connectDiameter, (*assembly).startPCNReplay,
 			},
 		},
+		{name: "audit", steps: []step{(*assembly).startAudit}, restarts: change.restartsAudit},
 		{
 			name: "conntrack", steps: []step{(*assembly).startConntrack}, retune: (*assembly).retuneConntrack,
 			restarts: change.restartsConntrack, forget: func(a *Agent) { a.conntrack = nil },

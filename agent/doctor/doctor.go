@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"tallygate/platform/audit"
 	"tallygate/platform/conntrack"
 	"tallygate/platform/host"
 	"tallygate/platform/links"
@@ -23,7 +24,13 @@ func Examine(plan Plan, file string) []host.Finding {
 	if plan.Survey || plan.SCTP {
 		findings = append(findings, sctp())
 	}
-	findings = slices.Concat(findings, interfaces(plan), DoubleCounting(plan), Spool(plan))
+	findings = slices.Concat(findings, interfaces(plan), DoubleCounting(plan))
+	for _, audited := range audit.Inspect(plan.Scope()) {
+		if !slices.Contains(findings, audited) { // DoubleCounting has some of them
+			findings = append(findings, audited)
+		}
+	}
+	findings = append(findings, Spool(plan)...)
 	for i := range findings {
 		if findings[i].Mend == "" {
 			findings[i].Mend = reconfigure(findings[i], plan, file)

@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"tallygate/agent/config"
+	"tallygate/platform/audit"
 	"tallygate/platform/links"
 	"tallygate/platform/transport"
 )
@@ -18,6 +19,11 @@ type Plan struct {
 	SpoolSize        uint64
 	// Survey checks for every feature, and takes none to be needed.
 	Survey bool
+}
+
+// Scope is what the audit needs to know of the plan.
+func (p Plan) Scope() audit.Scope {
+	return audit.Scope{Kernel: p.Kernel, Capture: p.Capture, Subscribers: p.Subscribers, Conntrack: p.Conntrack, PinDir: p.PinDir}
 }
 
 // datapathUsers names the sections that need the datapath.

@@ -7,6 +7,7 @@ import (
 	"os"
 	"regexp"
 
+	"tallygate/platform/audit"
 	"tallygate/platform/host"
 	"tallygate/spool"
 )
@@ -24,7 +25,7 @@ func reconfigure(f host.Finding, plan Plan, file string) string {
 		return ""
 	}
 	switch f.Check {
-	case "conntrack_hardware_offload", "conntrack_flowtable":
+	case "conntrack_hardware_offload", "conntrack_flowtable", string(audit.AlarmFlowtable):
 		return "" // a flowtable goes round every source
 	case tmpfsCheck:
 		if command := moveSpool(plan.StateDir, lastingDir(lastingDirs), file); command != "" {

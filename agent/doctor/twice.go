@@ -5,11 +5,12 @@ import (
 	"slices"
 	"strings"
 
+	"tallygate/platform/audit"
 	"tallygate/platform/host"
 	"tallygate/platform/links"
 )
 
-const twiceCheck = "double_counting"
+const twiceCheck = string(audit.AlarmDoubleCounting)
 
 // DoubleCounting warns where two sources, or two metered interfaces, would count one packet.
 // It needs no privilege, and judges by their names the interfaces that do not exist.
@@ -33,8 +34,12 @@ func doubleCounting(plan Plan, present []links.Link) (findings []host.Finding) {
 		warn("collectors.kernel and collectors.capture both meter %s, whose packets are billed twice: keep one", host.Some(shared))
 	}
 	patterns := slices.Concat(plan.Kernel, plan.Capture)
-	if pairs := append(stacked(patterns, present), stackedByName(patterns, present)...); len(pairs) > 0 {
-		warn("packets are billed twice where one metered interface lies on another (%s): meter only one of each pair", host.Some(pairs))
+	for _, fault := range audit.CountedTwice(plan.Scope(), present) {
+		findings = append(findings, fault.Finding())
+	}
+	pairs := stackedByName(patterns, present)
+	if len(pairs) > 0 {
+		warn("packets will be billed twice where one metered interface lies on another (%s): meter only one of each pair", host.Some(pairs))
 	}
 	metered := append(namesOf(patterns.Select(present)), patterns.Absent(present)...)
 	if len(findings) == 0 && (len(patterns) > 1 && slices.ContainsFunc(patterns, links.IsGlob) || len(slices.Compact(metered)) > 1) {
@@ -60,34 +65,6 @@ func overlaps(kernel, capture links.Patterns) (shared []string) {
 		}
 	}
 	return shared
-}
-
-// stacked finds metered interfaces whose packets also pass a metered one below them: a bridge's
-// or bond's member, or a VLAN's parent, at any depth.
-func stacked(patterns links.Patterns, present []links.Link) (pairs []string) {
-	byIndex, below := make(map[int]links.Link), make(map[int][]int)
-	for _, link := range present {
-		byIndex[link.Index] = link
-		if link.Master != 0 {
-			below[link.Master] = append(below[link.Master], link.Index)
-		}
-		if link.Parent != 0 {
-			below[link.Index] = append(below[link.Index], link.Parent)
-		}
-	}
-	for _, upper := range patterns.Select(present) {
-		visited := map[int]bool{upper.Index: true}
-		for queue := slices.Clone(below[upper.Index]); len(queue) > 0; queue = queue[1:] {
-			if lower, exists := byIndex[queue[0]]; exists && !visited[lower.Index] {
-				visited[lower.Index] = true
-				queue = append(queue, below[lower.Index]...)
-				if patterns.Match(lower.Name) {
-					pairs = append(pairs, fmt.Sprintf("%s %s on %s", upper.Kind, upper.Name, lower.Name))
-				}
-			}
-		}
-	}
-	return pairs
 }
 
 // stackedByName takes an eth0.7 or eth0.* that does not exist yet for a VLAN of eth0.

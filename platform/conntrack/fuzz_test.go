@@ -45,7 +45,7 @@ func FuzzKernelMessage(f *testing.F) {
 }
 
 func checkRules(t *testing.T, payload []byte) {
-	var rules ruleset
+	var rules Ruleset
 	if rules.addRule(0, payload) != nil || rules.addFlowtable(0, payload) != nil {
 		return
 	}

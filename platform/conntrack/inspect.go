@@ -3,7 +3,6 @@ package conntrack
 import (
 	"fmt"
 	"os"
-	"regexp"
 
 	"tallygate/platform/host"
 )
@@ -30,7 +29,7 @@ func Inspect() []host.Finding {
 	if host.Require("reading the rules", host.NetAdmin) != nil {
 		return append(findings, host.Finding{Check: "conntrack_rules", Level: host.Note, Detail: "the firewall's rules were not checked: that needs CAP_NET_ADMIN"})
 	}
-	rules, err := readRuleset()
+	rules, err := ReadRuleset()
 	if err != nil {
 		return append(findings, host.Finding{Check: "conntrack_rules", Level: host.Note, Detail: err.Error()})
 	}
@@ -62,7 +61,7 @@ func hasLegacyTables(family string) bool {
 	return err == nil && len(names) > 0
 }
 
-func (r ruleset) tracking() host.Finding {
+func (r Ruleset) tracking() host.Finding {
 	finding := host.Finding{Check: TrackingCheck, Level: host.Warning, Mend: trackCommand}
 	switch {
 	case r.tracksIPv4 && r.tracksIPv6:
@@ -78,15 +77,15 @@ func (r ruleset) tracking() host.Finding {
 }
 
 // bypasses finds the ways by which packets pass without being counted.
-func (r ruleset) bypasses() (findings []host.Finding) {
+func (r Ruleset) bypasses() (findings []host.Finding) {
 	warn := func(check, mend, format string, subject object) {
 		findings = append(findings, host.Finding{Check: check, Level: host.Warning, Detail: fmt.Sprintf(format, subject), Mend: mend})
 	}
 	for _, chain := range r.untracking {
 		warn("conntrack_notrack", "", "chain %s has a notrack rule, and what it matches is not metered: remove it, or use collectors.kernel", chain)
 	}
-	for _, f := range r.flowtables {
-		if f.flags&flowtableHardware != 0 {
+	for _, f := range r.Flowtables {
+		if f.InHardware() {
 			warn("conntrack_hardware_offload", "", "flowtable %s hands connections to hardware, which may not count them: "+
 				"define it without `flags offload`", f.object)
 		} else if f.flags&flowtableCounter == 0 {
@@ -94,14 +93,4 @@ func (r ruleset) bypasses() (findings []host.Finding) {
 		}
 	}
 	return findings
-}
-
-// identifier is a name that nft reads as one word.
-var identifier = regexp.MustCompile(`^[A-Za-z_.][\w./-]*$`)
-
-func (f flowtable) counterCommand() string {
-	if !identifier.MatchString(f.table) || !identifier.MatchString(f.name) {
-		return ""
-	}
-	return "nft " + host.Quote(fmt.Sprintf("add flowtable %s { hook ingress priority %d; counter; }", f.object, f.priority))
 }

@@ -18,7 +18,9 @@ const (
 	getFlowtables = unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETFLOWTABLE
 
 	flowtableTable, flowtableName, flowtableHook, flowtableFlags = 1, 2, 3, 7
-	flowtablePriority                                            = 2
+	flowtablePriority, flowtableDevices                          = 2, 3
+	devicePrefix                                                 = 2
+	offloadTableName                                             = 1
 	flowtableHardware, flowtableCounter                          = 1, 2
 )
 
@@ -33,12 +35,13 @@ var trackers = []string{
 	"CT", "CONNMARK", "MASQUERADE", "SNAT", "DNAT", "REDIRECT", "NETMAP", "SYNPROXY",
 }
 
-// ruleset is what the nftables rules, including those of iptables-nft, mean for conntrack.
-type ruleset struct {
+// Ruleset is what the nftables rules, including those of iptables-nft, mean for metering.
+type Ruleset struct {
 	tracksIPv4, tracksIPv6 bool
 	// untracking names the chains that exempt traffic.
 	untracking []object
-	flowtables []flowtable
+	Flowtables []Flowtable
+	offloading []offloadRule
 }
 
 // object names a chain or a flowtable.
@@ -46,16 +49,10 @@ type object struct{ family, table, name string }
 
 func (o object) String() string { return o.family + " " + o.table + " " + o.name }
 
-type flowtable struct {
-	object
-	priority int32
-	flags    uint32
-}
-
-// readRuleset decodes the rules itself, because google/nftables needs a query for each chain and
+// ReadRuleset decodes the rules itself, because google/nftables needs a query for each chain and
 // leaves out the expressions that it does not know.
-func readRuleset() (ruleset, error) {
-	var r ruleset
+func ReadRuleset() (Ruleset, error) {
+	var r Ruleset
 	socket, err := nlsock.Open(unix.NETLINK_NETFILTER)
 	if err != nil {
 		return r, fmt.Errorf("read the nftables rules: %w", err)
@@ -71,14 +68,19 @@ func readRuleset() (ruleset, error) {
 	return r, nil
 }
 
-func (r *ruleset) addRule(_ uint16, payload []byte) error {
+func (r *Ruleset) addRule(_ uint16, payload []byte) error {
 	family, rule, err := splitMessage(payload)
 	if err != nil {
 		return err
 	}
 	chain := object{familyNames[family], rule.text(unix.NFTA_RULE_TABLE), rule.text(unix.NFTA_RULE_CHAIN)}
 	for _, expression := range rule.find(unix.NFTA_RULE_EXPRESSIONS).all() {
-		switch name := expressionName(expression.Data); {
+		name := expressionName(expression.Data)
+		if name == "flow_offload" {
+			target := attributes(expression.Data).find(unix.NFTA_EXPR_DATA).text(offloadTableName)
+			r.offloading = append(r.offloading, offloadRule{chain, rule.wideNumber(unix.NFTA_RULE_HANDLE), object{chain.family, chain.table, target}})
+		}
+		switch {
 		case name == "notrack" || name == "NOTRACK":
 			if !slices.Contains(r.untracking, chain) {
 				r.untracking = append(r.untracking, chain)
@@ -105,15 +107,16 @@ func expressionName(expression attributes) string {
 	return name
 }
 
-func (r *ruleset) addFlowtable(_ uint16, payload []byte) error {
+func (r *Ruleset) addFlowtable(_ uint16, payload []byte) error {
 	family, found, err := splitMessage(payload)
 	if err != nil {
 		return err
 	}
-	r.flowtables = append(r.flowtables, flowtable{
+	r.Flowtables = append(r.Flowtables, Flowtable{
 		object:   object{familyNames[family], found.text(flowtableTable), found.text(flowtableName)},
 		priority: int32(found.find(flowtableHook).number(flowtablePriority)),
 		flags:    found.number(flowtableFlags),
+		Devices:  deviceNames(found.find(flowtableHook).find(flowtableDevices)),
 	})
 	return nil
 }
@@ -150,4 +153,12 @@ func (a attributes) number(kind uint16) uint32 {
 		return binary.BigEndian.Uint32(value)
 	}
 	return 0
+}
+
+func (a attributes) wideNumber(kind uint16) uint64 {
+	value := a.find(kind)
+	if len(value) != 8 {
+		return 0
+	}
+	return binary.BigEndian.Uint64(value)
 }

@@ -49,6 +49,7 @@ type settingsEntry struct {
 type Credit struct {
 	datapath   *Datapath
 	interfaces links.Patterns
+	claim      *Claim
 	own        *ownAddresses
 
 	accounts, annexes *ebpf.Map
@@ -95,7 +96,8 @@ func (d *Datapath) Enforce(interfaces links.Patterns, settings CreditSettings) (
 	if err := errors.Join(c.adopt(), c.Configure(settings)); err != nil {
 		return nil, err
 	}
-	if _, err := d.claim(roleCredit, interfaces); err != nil {
+	c.claim, err = d.claim(roleCredit, interfaces)
+	if err != nil {
 		return nil, err
 	}
 	return c, nil

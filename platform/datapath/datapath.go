@@ -12,6 +12,8 @@ import (
 	"log/slog"
 	"sync"
 
+	"github.com/cilium/ebpf"
+
 	"tallygate/platform/alarm"
 	"tallygate/platform/links"
 	"tallygate/platform/logs"
@@ -50,6 +52,7 @@ type Datapath struct {
 	cancel  <-chan struct{}
 	epoch   uint64
 	objects *objects
+	settled *ebpf.Map
 	watcher *links.Watcher
 	credit  *Credit
 	pcn     *PCN
@@ -101,6 +104,10 @@ func (d *Datapath) open(options Options) (err error) {
 		return err
 	}
 	if d.objects, err = loadObjects(d.pins, options); err != nil {
+		return err
+	}
+	err = d.openSettled()
+	if err != nil {
 		return err
 	}
 	var present []links.Link

@@ -247,10 +247,14 @@ func (d *Datapath) announce() {
 	}
 }
 
-// endLapse tells the port's claims if it has been without the programs.
+// endLapse tells one of the port's claims if it has been without the programs, so that there is one gap.
 func (d *Datapath) endLapse(p *port) {
+	told := roleCredit
+	if p.entry.Roles&roleFlows != 0 {
+		told = roleFlows
+	}
 	for _, claim := range d.claims {
-		if p.broken && claim.role&p.entry.Roles != 0 {
+		if p.broken && claim.role&p.entry.Roles&told != 0 {
 			claim.noteLapse(p.sound)
 		}
 	}

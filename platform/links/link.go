@@ -34,6 +34,10 @@ type Link struct {
 	Parent int
 	// Up is the administrative state.
 	Up bool
+	// NoARP says that the link neither asks nor answers by ARP.
+	NoARP bool
+	// XDP is the ID of the link's XDP program, or 0.
+	XDP uint32
 }
 
 // List returns the links of the calling thread's network namespace, by index.
@@ -89,6 +93,10 @@ func decode(payload []byte) (link Link, ok bool, err error) {
 		Index: attrs.Index, Name: attrs.Name, Kind: decoded.Type(), Hardware: hardware,
 		Ethernet: hardware == unix.ARPHRD_ETHER || hardware == unix.ARPHRD_LOOPBACK,
 		Master:   attrs.MasterIndex, Up: attrs.RawFlags&unix.IFF_UP != 0,
+	}
+	link.NoARP = attrs.RawFlags&unix.IFF_NOARP != 0
+	if attrs.Xdp != nil {
+		link.XDP = attrs.Xdp.ProgId
 	}
 	// For a veth or netkit the same attribute names the other end.
 	if attrs.NetNsID < 0 && link.Kind != "veth" && link.Kind != "netkit" {

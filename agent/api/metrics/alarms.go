@@ -27,8 +27,10 @@ var severities = map[alarm.Name]string{
 	"diameter_no_path":        critical,
 	"diameter_peer_down":      warning,
 	"disk_full":               critical,
+	"double_counting":         critical,
 	"firewall_table_lost":     warning,
 	"flow_swap_failed":        critical,
+	"flowtable_bypass":        critical,
 	"forecast_command_failed": warning,
 	"forecast_limit_failed":   warning,
 	"forecast_overload":       warning,
@@ -44,6 +46,7 @@ var severities = map[alarm.Name]string{
 	"report_expired":          critical,
 	"spool_full":              critical,
 	"spool_write_failed":      critical,
+	"stacked_link_bypass":     critical,
 	"subscriber_not_enforced": critical,
 }
 

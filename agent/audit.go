@@ -1,0 +1,38 @@
+package agent
+
+import (
+	"fmt"
+	"time"
+
+	"tallygate/agent/doctor"
+	"tallygate/platform/audit"
+	"tallygate/spool"
+	"tallygate/spool/record"
+)
+
+func (a *assembly) startAudit() error {
+	scope := doctor.PlanOf(a.Config).Scope()
+	if scope.Empty() {
+		return nil
+	}
+	auditor, err := audit.Open(audit.Options{
+		Scope: scope, Datapath: a.datapath, Credit: a.credit, ReportGap: a.reportGap, Alarms: a.alarms, Log: a.Log,
+	})
+	if err != nil {
+		return fmt.Errorf("audit: %w", err)
+	}
+	a.tasks.start("audit", auditor.Run)
+	return nil
+}
+
+func (a *Agent) reportGap(length time.Duration) error {
+	end := time.Now().UnixMilli()
+	var update spool.Update
+	update.Records.AddOverflow(&record.Overflow{
+		Cause: record.NotMetering, Start: max(end-length.Milliseconds(), 0), End: end, UnmeasuredMilliseconds: uint64(length.Milliseconds()),
+	})
+	return a.spool.Commit(&update)
+}
+
+// restartsAudit includes every restart of the datapath, which the audit reads.
+func (c change) restartsAudit() bool { return c.restartsGateway() || c.touches("collectors") }
