@@ -23,10 +23,18 @@
 #include "interfaces.h"
 #include "parse.h"
 #include "pcn.h"
+#include "refusals.h"
 #include "seen.h"
 
 // Hands the packet to the next tc program. TCX calls the same value TCX_NEXT.
 #define NEXT TC_ACT_UNSPEC
+
+static __always_inline int refuse(struct __sk_buff *skb, const struct packet *packet, bool noted)
+{
+	if (noted)
+		note_refusal(skb, packet);
+	return TC_ACT_SHOT;
+}
 
 static __always_inline int handle(struct __sk_buff *skb, enum direction direction, bool with_credit)
 {
@@ -45,14 +53,14 @@ static __always_inline int handle(struct __sk_buff *skb, enum direction directio
 	__u64 is_pcn = parsed == PARSED_IP && has_pcn_dscp(&packet);
 	barrier_var(is_pcn); // so that it is spilled whole
 	if (is_pcn && pcn_drops(skb, &packet, interface->roles, direction))
-		return TC_ACT_SHOT;
+		return refuse(skb, &packet, with_credit);
 
 	if (with_credit && interface->roles & ROLE_CREDIT) {
 		enum fate fate = parsed == PARSED_IP ? enforce(skb, &packet, interface) : enforce_other(&packet, parsed);
 		if (fate == FATE_REDIRECT && direction == INGRESS)
 			return confine(skb, &packet, interface->framing);
 		if (fate != FATE_PASS)
-			return fate == FATE_REDIRECT ? NEXT : TC_ACT_SHOT;
+			return fate == FATE_REDIRECT ? NEXT : refuse(skb, &packet, parsed == PARSED_IP);
 	} else if (with_credit && parsed == PARSED_IP) {
 		// On the far side of the gateway, the subscriber is the other end.
 		packet.key.subscriber = find_subscriber(&packet, direction == EGRESS);
