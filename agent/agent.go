@@ -19,6 +19,7 @@ import (
 	"tallygate/agent/diameter"
 	"tallygate/agent/forecast"
 	"tallygate/agent/gy"
+	"tallygate/agent/identity"
 	"tallygate/agent/subscriber"
 	"tallygate/collectors/capture"
 	"tallygate/collectors/conntrack"
@@ -49,8 +50,10 @@ type Agent struct {
 	started time.Time
 	alarms  *alarm.Set
 	spool   *spool.Spool
-	server  *api.Server
-	watch   watching
+	// witnesses tell the next process whether its spool is still this one.
+	witnesses *identity.Witnesses
+	server    *api.Server
+	watch     watching
 	// namer is the ledger for the sources that outlive it.
 	namer atomic.Pointer[subscriber.Ledger]
 	// gyRepeats outlives each Gy client.
@@ -113,6 +116,9 @@ func Start(options Options) (*Agent, error) {
 	a.cancelStart = options.Cancel
 	a.locked(func() { err = a.switchParts(changeBetween(a.inForce, a.inForce)) })
 	a.cancelStart, a.goingBack = nil, false
+	if err == nil {
+		err = a.witnesses.Announced()
+	}
 	if err != nil {
 		a.final = true
 		return nil, errors.Join(err, a.stopParts(false), a.stopParts(true))

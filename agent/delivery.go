@@ -25,8 +25,8 @@ func (a *assembly) startSpool() (err error) {
 	if a.spool, err = spool.Open(options); err != nil {
 		return err
 	}
-	a.tasks.closeLater("spool", a.spool.Close)
-	return nil
+	a.tasks.closeLater("spool", a.closeSpool)
+	return a.checkIdentity()
 }
 
 func craneConsumers(section *config.CRANE) (consumers []spool.Consumer) {

@@ -54,7 +54,11 @@ func (a *assembly) openDatapath() (err error) {
 		return fmt.Errorf("datapath: %w", err)
 	}
 	a.tasks.closeLater("datapath", a.datapath.Close)
-	return a.storeFootprint(footprintOf(a.Config))
+	err = a.storeFootprint(footprintOf(a.Config))
+	if err != nil {
+		return err
+	}
+	return a.witnesses.Pin(a.datapath)
 }
 
 // followInterfaces must come after every feature has claimed its interfaces.

@@ -33,6 +33,18 @@ func StoredStateID(store spool.Store, now time.Time) (uint32, error) {
 	return wire.Uint32(value[1:]), nil
 }
 
+// AdvanceStateID is for a store that is an old copy. Sessions that only its original knew can never
+// be closed, and a higher value lets their servers give them up (RFC 6733, section 8.16).
+func AdvanceStateID(store spool.Store, update *spool.Update, now time.Time) error {
+	value, err := store.Get(stateTable, []byte(stateKey))
+	if err != nil || len(value) != 5 || value[0] != stateVersion {
+		return err
+	}
+	next := max(wire.Uint32(value[1:])+1, uint32(now.Unix()))
+	update.Put(stateTable, []byte(stateKey), wire.AppendUint32([]byte{stateVersion}, next))
+	return nil
+}
+
 // endToEndIDs are the clock's microseconds, so that a restart repeats none and nothing need be
 // stored. They come round after 71 minutes; RFC 6733, section 3 asks for 4.
 type endToEndIDs struct {

@@ -18,12 +18,15 @@ const version = 1
 const (
 	// baselineTable maps a connection's key to its octets and packets, each way, as of its last record.
 	baselineTable spool.Table = "conntrack.baselines"
-	// stateTable holds only aliveKey.
+	// stateTable holds aliveKey and disownedKey.
 	stateTable spool.Table = "conntrack"
 )
 
 // aliveKey holds the time of the last commit. It appears once the first start has taken its baselines.
 var aliveKey = []byte("alive")
+
+// disownedKey is there from Disown until new baselines are taken.
+var disownedKey = []byte("disowned")
 
 func encode(numbers ...uint64) []byte {
 	value := []byte{version}
@@ -53,7 +56,11 @@ func restore(l *ledger, store spool.Store) error {
 		}
 		return c, err
 	}
-	err := store.Each(baselineTable, nil, func(stored, _ []byte) error {
+	disowned, err := dropDisowned(store)
+	if err != nil {
+		return err
+	}
+	err = store.Each(baselineTable, nil, func(stored, _ []byte) error {
 		var k key
 		copy(k[:], stored)
 		l.shelved[k] = presence{}
@@ -66,6 +73,7 @@ func restore(l *ledger, store spool.Store) error {
 	if l.adopting = value == nil; err != nil || l.adopting {
 		return err
 	}
+	l.adopting = disowned
 	var alive uint64
 	if err := decode(value, &alive); err != nil {
 		return err
@@ -91,6 +99,18 @@ func Forget(store spool.Store) error {
 		}
 	}
 	return nil
+}
+
+// Disown says that the baselines are an old copy, whose original may have billed the growth over them.
+// The next source reports its gap, and bills the open connections from then on.
+func Disown(update *spool.Update) { update.Put(stateTable, disownedKey, encode()) }
+
+func dropDisowned(store spool.Store) (disowned bool, err error) {
+	mark, err := store.Get(stateTable, disownedKey)
+	if err != nil || mark == nil {
+		return false, err
+	}
+	return true, empty(store, baselineTable)
 }
 
 var errEnough = errors.New("enough for one commit")
@@ -142,6 +162,7 @@ func (l *ledger) update() *spool.Update {
 	}
 	if !l.adopting {
 		markAlive(update, l.now)
+		update.Delete(stateTable, disownedKey)
 	}
 	return update
 }

@@ -64,6 +64,10 @@ func Open(options Options) (*Source, error) {
 		return nil, err
 	}
 	s.ranking.use(s.tables)
+	err = s.biller.passOverDoubtful(s.tables, options.Log)
+	if err != nil {
+		return nil, err
+	}
 	err = s.biller.resume(start{
 		epoch: options.Datapath.Epoch(), interfaces: options.Interfaces,
 		newTables: s.tables.Fresh(), newlyAttached: !s.claim.Continuous(),

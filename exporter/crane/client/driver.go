@@ -53,7 +53,7 @@ func newDriver(session Session, options Options) (*driver, error) {
 	}
 	head, _ := d.spool.Head()
 	log := logs.Throttled(options.Log).With("session", session.ID)
-	if d.machine, err = newMachine(time.Now(), session, saved, head, log); err != nil {
+	if d.machine, err = newMachine(time.Now(), session, saved, head, d.spool.Boundaries(), log); err != nil {
 		return nil, err
 	}
 	d.config = d.machine.Session

@@ -14,6 +14,7 @@ import (
 
 	"tallygate/exporter/crane/wire"
 	"tallygate/lab/rig"
+	"tallygate/spool"
 	"tallygate/spool/record"
 )
 
@@ -45,6 +46,7 @@ type harness struct {
 	session Session
 
 	stored    []record.Frames // by record ID; nil if lost
+	jumps     spool.Boundaries
 	disk      state
 	diskStuck bool
 	unsaved   *snapshot // handed to the disk, and not yet on it
@@ -76,7 +78,7 @@ func newHarness(t testing.TB, change ...func(*harness)) *harness {
 // restart kills the process, and starts another from what is on the disk.
 func (h *harness) restart() {
 	var err error
-	h.machine, err = newMachine(h.now, h.session, h.disk, uint64(len(h.stored)), slog.New(slog.DiscardHandler))
+	h.machine, err = newMachine(h.now, h.session, h.disk, uint64(len(h.stored)), h.jumps, slog.New(slog.DiscardHandler))
 	rig.Check(h.t, err)
 	for _, e := range h.servers {
 		e.closed = true

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"tallygate/exporter/crane/wire"
+	"tallygate/spool"
 	"tallygate/spool/record"
 )
 
@@ -54,7 +55,9 @@ type machine struct {
 
 	ledger ledger
 	head   uint64 // the ID after the spool's last record
-	peers  []*peer
+	// boundaries is where the spool's records take a new identity.
+	boundaries spool.Boundaries
+	peers      []*peer
 	saving
 	negotiation
 	routing
@@ -70,8 +73,8 @@ type machine struct {
 
 // newMachine resumes from a saved state, or starts from a new one. Until it has settled, its
 // snapshot must be saved before it meets a server.
-func newMachine(now time.Time, session Session, saved state, head uint64, log *slog.Logger) (*machine, error) {
-	m := &machine{Session: session.withDefaults(), log: log, head: head}
+func newMachine(now time.Time, session Session, saved state, head uint64, boundaries spool.Boundaries, log *slog.Logger) (*machine, error) {
+	m := &machine{Session: session.withDefaults(), log: log, head: head, boundaries: boundaries}
 	if err := m.check(); err != nil {
 		return nil, err
 	}
@@ -94,6 +97,12 @@ func (m *machine) resume(now time.Time, saved state) {
 	if saved.Position.ID > m.head { // the spool has lost its end, and will use those IDs again
 		m.ledger.mark, m.ledger.Epochs = m.head, nil
 		m.ledger.reboot(uint32(now.Unix()), m.head)
+		m.revision++
+	}
+	if saved.Reserved != 0 { // the session has run before
+		m.doubtOldRecords()
+	}
+	if m.passBoundaries() {
 		m.revision++
 	}
 	m.wishes = saved.Wishes.configured(m.Session)

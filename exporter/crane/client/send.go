@@ -140,6 +140,13 @@ func (m *machine) crossGap(now time.Time, to uint64) {
 	if m.barrier = m.ledger.inFlight() > 0; m.barrier {
 		return
 	}
+	boundary, found := m.boundaries.After(m.ledger.next.ID)
+	if found && boundary.To <= to {
+		m.ledger.renew(boundary)
+		m.passBoundaries()
+		m.announceBootTime("the records of before a reboot or a restore are delivered")
+		return
+	}
 	m.log.Warn("records are missing from the spool", "firstRecordId", m.ledger.next.ID, "records", to-m.ledger.next.ID)
 	if !m.ledger.canCross(to) {
 		m.reboot(now, to, "the sequence numbers after missing records cannot be told")
@@ -149,9 +156,13 @@ func (m *machine) crossGap(now time.Time, to uint64) {
 	m.revision++
 }
 
-// reboot takes a new boot time, which servers learn by connecting again.
 func (m *machine) reboot(now time.Time, from uint64, reason string) {
 	m.ledger.reboot(uint32(now.Unix()), from)
+	m.announceBootTime(reason)
+}
+
+// announceBootTime has the servers connect again, which is how they learn a new one.
+func (m *machine) announceBootTime(reason string) {
 	m.revision++
 	m.log.Info("a CRANE session takes a new boot time", "bootTime", m.ledger.BootTime, "reason", reason)
 	for _, p := range m.peers {

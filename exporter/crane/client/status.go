@@ -91,7 +91,7 @@ func (m *machine) status() SessionStatus {
 // pending does not go by the cursor, which lags behind the acks where some records have no DSN.
 func (m *machine) pending() uint64 {
 	l := &m.ledger
-	unread := m.head - min(m.head, l.frontier.ID)
+	unread := m.boundaries.Count(l.frontier.ID, m.head)
 	if l.Acked > l.frontier.Seq { // an earlier process had come further
 		return unread - min(unread, l.Acked-l.frontier.Seq)
 	}

@@ -1,0 +1,87 @@
+package agent
+
+import (
+	"cmp"
+	"errors"
+	"time"
+
+	"tallygate/agent/config"
+	"tallygate/agent/diameter"
+	"tallygate/agent/identity"
+	"tallygate/agent/subscriber"
+	"tallygate/collectors/conntrack"
+	"tallygate/collectors/kernel"
+	"tallygate/platform/alarm"
+	"tallygate/spool"
+	"tallygate/spool/record"
+)
+
+const alarmRestored alarm.Name = "state_restored"
+
+const restoredDetail = "state_dir is an old copy, from a backup, an image or a snapshot. New records have a new identity, and are billed. " +
+	"What was undelivered when the newer state was replaced is lost, and credit sessions were closed without it: " +
+	"settle the time of the state_restored gap from the servers' records. A restart clears this alarm"
+
+// checkIdentity comes before anything is committed, and before anything reads the spool.
+func (a *assembly) checkIdentity() error {
+	options, err := a.witnessOptions()
+	if err != nil {
+		return err
+	}
+	a.witnesses, err = identity.Hear(options)
+	if err != nil {
+		return err
+	}
+	verdict := a.witnesses.Verdict()
+	var update spool.Update
+	if verdict == identity.Stale {
+		err = a.disownReports(&update)
+	}
+	if a.witnesses.MayBeOutrun() {
+		conntrack.Disown(&update)
+	}
+	if err != nil {
+		return err
+	}
+	a.Log.Debug("the witnesses have been heard", "state", verdict.String())
+	err = a.witnesses.Settle(&update)
+	if a.witnesses.Unannounced() { // a detach, or a start that failed, may have been the one to find it
+		a.alarms.Raise(alarmRestored, "", restoredDetail)
+	}
+	return err
+}
+
+func (a *assembly) witnessOptions() (identity.Options, error) {
+	left, footprintErr := a.loadFootprint()
+	ledgerEpoch, ledgerErr := subscriber.StoredEpoch(a.spool)
+	kernelEpoch, kernelErr := kernel.StoredEpoch(a.spool)
+	return identity.Options{
+		Spool: a.spool, Owner: a.owner(), Socket: cmp.Or(string(a.Config.Control.Socket), config.DefaultSocket), Log: a.Log,
+		PinDir: cmp.Or(left.PinDir, footprintOf(a.Config).PinDir), LeftPins: left.PinDir != "", Epochs: []uint64{ledgerEpoch, kernelEpoch},
+	}, errors.Join(footprintErr, ledgerErr, kernelErr)
+}
+
+// disownReports keeps stale state from reporting what its original may have, and records the gap.
+func (a *assembly) disownReports(update *spool.Update) error {
+	now := time.Now()
+	_, since := a.spool.Opened()
+	if since.IsZero() || since.After(now) {
+		since = now
+	}
+	update.Records.AddOverflow(&record.Overflow{
+		Cause: record.StateRestored, Start: since.UnixMilli(), End: now.UnixMilli(),
+		UnmeasuredMilliseconds: uint64(max(now.UnixMilli()-since.UnixMilli(), 1)),
+	})
+	subscriber.Disown(update)
+	kernel.Disown(update)
+	return diameter.AdvanceStateID(a.spool, update, now)
+}
+
+// closeSpool closes the witnesses last, so that they hear of every commit.
+func (a *Agent) closeSpool() error {
+	err := a.spool.Close()
+	if a.witnesses != nil {
+		err = errors.Join(err, a.witnesses.Close())
+	}
+	return err
+}
