@@ -47,6 +47,7 @@ var severities = map[alarm.Name]string{
 	"spool_full":              critical,
 	"spool_write_failed":      critical,
 	"stacked_link_bypass":     critical,
+	"state_restored":          warning,
 	"subscriber_not_enforced": critical,
 }
 
