@@ -95,6 +95,7 @@ type issuer interface {
 	serial() uint64
 	name(credit string, session *Session) string
 	tag(credit string) uint64
+	sendsOnce(credit string) bool
 	oversee(c *session, newcomer bool) error
 	progressInterval(a *account) time.Duration
 }
@@ -105,6 +106,8 @@ type effects struct {
 	events   []Event
 	closings []closing
 	sends    []*session
+	// unconfirmed are logged before the commit, so that a kill cannot hide one.
+	unconfirmed []unconfirmed
 }
 
 func (a *account) serving() bool { return a.phase == starting || a.phase == online }

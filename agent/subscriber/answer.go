@@ -142,7 +142,8 @@ const (
 	Unanswered Delivery = iota
 	// Undelivered reached no server: there was no path, or a relay said so.
 	Undelivered
-	// Rejected got an error from a server that did not act on it.
+	// Rejected got an error from the server. That opens no session, but a failed Update is
+	// debited too (RFC 8506, section 7), so its usage is logged and not reported again.
 	Rejected
 )
 
@@ -168,4 +169,8 @@ func (r *Request) Answer(answer Answer) { r.flight.conclude(outcome{answer: &ans
 func (r *Request) Fail(failure Failure) { r.flight.conclude(outcome{failure: failure}) }
 
 // Overdue starts the allowance while the exchange goes on.
-func (r *Request) Overdue(reason string) { r.flight.overdue(reason) }
+func (r *Request) Overdue(reason string) { r.flight.overdue(Failure{Reason: reason}, false) }
+
+// Expire applies a failure's handling while the exchange goes on, since the answer can still come.
+// The session sends nothing more until the exchange is concluded.
+func (r *Request) Expire(failure Failure) { r.flight.overdue(failure, true) }

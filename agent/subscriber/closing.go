@@ -1,7 +1,6 @@
 package subscriber
 
 import (
-	"fmt"
 	"slices"
 	"sync"
 
@@ -10,7 +9,7 @@ import (
 )
 
 // patience is how often a server may ignore an Update before the Final request goes out behind it.
-const patience = 4
+const patience = 1
 
 // closing is the end of a session, as the outbox keeps it.
 type closing struct {
@@ -71,6 +70,7 @@ func (r *Request) takeOver(earlier *Request) {
 //
 // The usage of an Update that a server may have debited never moves to another request, where it
 // could be billed twice. The Update is repeated until it has an answer, or the session is closed.
+// A server that would debit the repeat gets only the Final request.
 func (l *line) deliver(delivery *outbox.Delivery) {
 	var c closing
 	if compact.Read(delivery.Payload, c.code) != nil {
@@ -79,13 +79,13 @@ func (l *line) deliver(delivery *outbox.Delivery) {
 	}
 	switch {
 	case c.first == nil:
-		l.try(c.final, delivery, func(o outcome) {
-			if o.answer != nil {
-				delivery.Done()
-			} else {
-				delivery.Retry()
-			}
-		})
+		l.tryFinal(&c, delivery)
+	case l.once && c.first.Kind == Update:
+		l.abandon(c.first)
+		c.first = nil
+		c.final.Resent = c.final.Resent || c.silences >= patience
+		c.final.unsent = !c.final.Resent
+		delivery.Continue(compact.Append(nil, c.code))
 	case c.silences < patience:
 		l.try(*c.first, delivery, func(o outcome) { l.afterFirst(&c, delivery, o) })
 	default:
@@ -95,7 +95,8 @@ func (l *line) deliver(delivery *outbox.Delivery) {
 
 func (l *line) try(request Request, delivery *outbox.Delivery, ended func(outcome)) {
 	request.Resent, request.PrecedesFinal = request.Resent || delivery.Repeated, request.Kind != Final
-	l.send(&request, &flight{ended: ended})
+	request.unsent = false
+	l.send(request, &flight{ended: ended})
 }
 
 // tryBoth closes the session at a server that drops duplicates, and keeps the order for one that was only stalled.
@@ -140,24 +141,10 @@ func (l *line) afterFirst(c *closing, delivery *outbox.Delivery, o outcome) {
 	// Without its Initial request a Final one means nothing, so silence does not count against that.
 	case o.failure.Delivery == Unanswered && c.first.Kind == Update && c.silences < patience:
 		c.silences++
+		c.final.unsent = false // it now goes out behind each try
 	default:
 		delivery.Retry()
 		return
 	}
 	delivery.Continue(compact.Append(nil, c.code))
-}
-
-// abandon tells the operator of usage that the server may or may not have debited.
-func (l *line) abandon(request *Request) {
-	var used Usage
-	for i := range request.Reports {
-		used = used.Plus(request.Reports[i].Used)
-	}
-	if used == (Usage{}) {
-		return
-	}
-	l.log.Warn("the server never confirmed a report; check whether it was billed", "subscriber", request.Subscriber.ID,
-		"session", request.ID, "request", request.Number, "octets", used.Octets(), "seconds", used.Seconds)
-	l.alarms.Raise(outbox.AlarmExpired, l.credit+" updates", fmt.Sprintf(
-		"%d reports were never confirmed, the last in %q; the log names each", l.abandoned.Add(1), request.ID))
 }

@@ -226,7 +226,8 @@ func (r *Request) code(c *compact.Coder) {
 	compact.Number(c, &r.Number)
 	compact.Number(c, &r.Cause)
 	c.Time(&r.Time)
-	flags(c, &r.Resent, &r.Reopens)
+	r.codeSending(c)
+	c.Bool(&r.Reopens)
 	compact.List(c, &r.Reports, (*Report).code)
 	c.Require(r.Subscriber != nil && r.Kind >= Initial && r.Kind <= Final && r.Cause.known())
 }

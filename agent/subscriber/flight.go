@@ -13,7 +13,9 @@ type flight struct {
 	line  *line
 	over  atomic.Bool
 	ended func(outcome)
-	late  func(reason string)
+	// late is nil if no service waits for the request.
+	late   func(failure Failure, expired bool)
+	depart func(doubt bool, send func(*Request))
 }
 
 func (f *flight) conclude(o outcome) {
@@ -23,8 +25,8 @@ func (f *flight) conclude(o outcome) {
 	}
 }
 
-func (f *flight) overdue(reason string) {
+func (f *flight) overdue(failure Failure, expired bool) {
 	if f.late != nil && !f.over.Load() {
-		f.late(reason)
+		f.late(failure, expired)
 	}
 }

@@ -116,6 +116,8 @@ func New(options Options) *Ledger {
 // Register makes a protocol serve the policies with this credit. replay is for its Final requests.
 func (l *Ledger) Register(credit string, protocol Protocol, replay outbox.Replay) (err error) {
 	line := &line{Protocol: protocol, credit: credit, alarms: l.options.Alarms, log: l.options.Log}
+	unrepeatable, ok := protocol.(Unrepeatable)
+	line.once = ok && unrepeatable.DebitsRepeats()
 	line.outbox, err = outbox.Open(outbox.Options{
 		Name: credit, Store: l.options.Store, Alarms: l.options.Alarms, Replay: replay, Window: Window, Send: line.deliver,
 	})
@@ -201,6 +203,8 @@ func (l *Ledger) serial() uint64 {
 func (l *Ledger) name(credit string, session *Session) string { return l.lines[credit].Name(session) }
 
 func (l *Ledger) tag(credit string) uint64 { return l.lines[credit].Tag() }
+
+func (l *Ledger) sendsOnce(credit string) bool { return l.lines[credit].once }
 
 func (l *Ledger) oversee(c *session, newcomer bool) error {
 	if overseer := l.overseers[c.credit]; overseer != nil {

@@ -12,6 +12,8 @@ import (
 type line struct {
 	Protocol
 	credit string
+	// once says that the server would debit a repeated request again.
+	once   bool
 	outbox *outbox.Outbox
 	alarms *alarm.Set
 	// log is not throttled: each of its lines is about money.
@@ -31,10 +33,17 @@ type queued struct {
 	session *session
 }
 
-func (l *line) send(request *Request, f *flight) {
-	request.flight, f.line = f, l
+// board returns the protocol's own copy of a request.
+func (l *line) board(request Request, f *flight) *Request {
+	request.flight = f
+	request.Once = request.Kind != Initial && (l.once || request.unsent)
+	return &request
+}
+
+func (l *line) send(request Request, f *flight) {
+	f.line = l
 	l.sent[request.Kind].Add(1)
-	l.Send(request)
+	l.Send(l.board(request, f))
 }
 
 func (l *line) count(o outcome) {
@@ -53,18 +62,38 @@ func (l *Ledger) flush(line *line) {
 		line.out++
 		request := *c.pending
 		request.Resent = c.doubtful
-		line.send(&request, &flight{
-			ended: func(o outcome) {
-				l.inbox.post(func() {
-					line.out--
-					l.step(a, func(s *step) { s.conclude(c, o) })
-				})
-			},
-			late: func(reason string) {
-				l.inbox.post(func() { l.step(a, func(*step) { c.overdue(&request, reason) }) })
-			},
+		line.send(request, l.newFlight(line, a, c))
+	}
+}
+
+// newFlight brings what becomes of a session's pending request back to the loop.
+func (l *Ledger) newFlight(line *line, a *account, c *session) *flight {
+	f, landed := new(flight), false
+	meanwhile := func(change func(*step)) {
+		l.inbox.post(func() {
+			if !landed {
+				l.step(a, change)
+			}
 		})
 	}
+	f.ended = func(o outcome) {
+		l.inbox.post(func() {
+			line.out--
+			landed = true
+			l.step(a, func(s *step) { s.conclude(c, o) })
+		})
+	}
+	f.late = func(failure Failure, expired bool) {
+		meanwhile(func(s *step) { s.overdue(c, failure, expired) })
+	}
+	f.depart = func(doubt bool, send func(*Request)) {
+		meanwhile(func(s *step) {
+			s.depart(c, doubt)
+			next := line.board(*c.pending, f)
+			l.round.replies = append(l.round.replies, func() { send(next) })
+		})
+	}
+	return f
 }
 
 // absent stands in for a protocol that stored sessions need and the configuration has dropped.

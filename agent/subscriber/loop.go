@@ -70,7 +70,12 @@ func (l *Ledger) loop(ctx context.Context) error {
 		case <-l.inbox.wake:
 		}
 	}
-	return l.turn(l.checkpointAll)
+	return l.turn(func() {
+		for _, work := range l.inbox.take() { // an answer that is not stored would be asked for again
+			work()
+		}
+		l.checkpointAll()
+	})
 }
 
 func (l *Ledger) work() {
@@ -198,7 +203,11 @@ func (l *Ledger) publish(s *step) {
 	}
 	for i := range s.closings {
 		last := &s.closings[i]
+		last.final.unsent = l.sendsOnce(last.credit)
 		l.lines[last.credit].outbox.Add(commit, outbox.Message{Stream: last.final.ID, Payload: compact.Append(nil, last.code)})
+	}
+	for _, report := range s.unconfirmed {
+		l.lines[report.credit].abandon(report.request)
 	}
 	for _, c := range s.sends {
 		line := l.lines[c.credit]

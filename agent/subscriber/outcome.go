@@ -10,9 +10,13 @@ func (s *step) conclude(c *session, o outcome) {
 	}
 }
 
-func (c *session) overdue(request *Request, reason string) {
-	if c.out && c.pending.Number == request.Number && c.outage == "" {
-		c.outage = outageReason(reason)
+// overdue follows the pending request while it is still out.
+func (s *step) overdue(c *session, failure Failure, expired bool) {
+	if expired || c.outage == "" {
+		c.outage = outageReason(failure.Reason)
+	}
+	if expired {
+		s.applyHandling(c, failure.Handling)
 	}
 }
 
@@ -90,20 +94,25 @@ func (s *step) fail(c *session, failure Failure) {
 	c.out, c.doubtful = false, c.doubtful || failure.Delivery == Unanswered
 	c.outage = outageReason(failure.Reason)
 	c.wakeAt = s.now.boot + backOff(&c.failures)
-	if failure.Delivery == Rejected && !c.doubtful {
-		// To a server that remembers its answers, the next try must be a new request.
-		again := *c.pending
-		if again.Tag = s.issuer.tag(c.credit); again.Kind == Update {
-			again.Number = c.number
-			c.number++
-		}
-		c.pending = &again
+	// To a server that remembers its answers, the next try after an error must be a new request.
+	switch {
+	case failure.Delivery != Rejected:
+	case c.pending.Kind == Update:
+		s.forfeit(c)
+	case !c.doubtful:
+		c.pending.Tag = s.issuer.tag(c.credit)
 	}
+	s.markUnsent(c)
+	s.applyHandling(c, failure.Handling)
+}
+
+// applyHandling ends or reopens a session whose request has failed.
+func (s *step) applyHandling(c *session, handling Handling) {
 	switch {
 	case !c.active() || !s.serving():
-	case failure.Handling == EndSession, s.phase == starting && !s.mayBorrow():
+	case handling == EndSession, s.phase == starting && !s.mayBorrow():
 		s.end(c, ServerFailure, c.outage)
-	case failure.Handling == Reopen && c.phase == established:
+	case handling == Reopen && c.phase == established:
 		s.reopen(c)
 	}
 }

@@ -97,12 +97,16 @@ type Request struct {
 	Time   time.Time
 	// Resent says that a server may have had this very request: before a restart, or without answering.
 	Resent bool
+	// Once says that no server may get the request twice: see Depart.
+	Once bool
+	// unsent says that it has certainly not left.
+	unsent bool
 	// PrecedesFinal marks a request of an ended session that must get through before the Final one.
 	PrecedesFinal bool
 	// Reopens marks the Initial request of a session that follows one which failed with Reopen.
 	Reopens bool
 	// Reports has every category in the Initial request, those that are due in an Update, and in
-	// the Final one those that hold a grant or have usage (always all, unless counting FromReport).
+	// the Final one those that hold a grant, have asked for one or have usage (always all, unless counting FromReport).
 	Reports []Report
 	// Cause is for Final.
 	Cause Cause

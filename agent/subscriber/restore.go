@@ -72,7 +72,7 @@ func (l *Ledger) enrol(a *account) error {
 	l.rename(a, names{})
 	a.stale, a.unsettled = true, !a.steady()
 	for _, c := range a.sessions {
-		c.doubtful, c.state = c.pending != nil, l.rules.share(c.state)
+		c.doubtful, c.state = c.pending != nil && !c.pending.unsent, l.rules.share(c.state)
 		if l.lines[c.credit] == nil {
 			if err := l.Register(c.credit, absent{}, outbox.Replay{}); err != nil {
 				return err

@@ -124,6 +124,7 @@ func (s *step) newRequest(c *session, kind Kind) *Request {
 func (s *step) ask(c *session, kind Kind) {
 	c.pending, c.doubtful, c.wakeAt = s.newRequest(c, kind), false, 0
 	c.number++
+	s.markUnsent(c)
 }
 
 func (s *step) serveSessions() {
@@ -218,7 +219,10 @@ func (s *step) close(c *session) {
 	for i := range quotas {
 		q := &quotas[i]
 		unreported := s.position(q).usage().Minus(q.reported) != Usage{}
-		if q.due = 0; q.standing != free && (q.held || unreported || c.totals) {
+		// The server may have made a grant that never took effect here, and keeps what is not given back.
+		q.held = q.held || q.asking && q.wanting
+		q.due = 0
+		if q.standing != free && (q.held || unreported || c.totals) {
 			q.due = Closing
 		}
 	}

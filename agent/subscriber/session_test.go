@@ -109,9 +109,10 @@ func TestAnUpdateThatFailsIsReportedOnce(t *testing.T) {
 		fail(b, sub.Undelivered)
 		expectFinal(b, 1, 600)
 	})
-	oneCategory.run(t, func(_ *testing.T, b *bench) {
+	oneCategory.run(t, func(t *testing.T, b *bench) {
 		fail(b, sub.Rejected)
-		expectFinal(b, 2, 600)
+		expectFinal(b, 2, 100)
+		same(t, "alarm", b.Store.Alarms.Raised(outbox.AlarmExpired), true)
 	})
 	oneCategory.run(t, func(t *testing.T, b *bench) {
 		fail(b, sub.Unanswered)
@@ -150,7 +151,7 @@ func TestAnUpdateThatFailsIsReportedOnce(t *testing.T) {
 	})
 	for _, confirmed := range []bool{true, false} {
 		oneCategory.run(t, func(_ *testing.T, b *bench) {
-			pair := ignore(b, 4)
+			pair := ignore(b, 1)
 			if pair[1].Answer(sub.Answer{}); confirmed {
 				pair[0].Answer(sub.Answer{})
 			} else {

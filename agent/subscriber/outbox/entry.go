@@ -24,6 +24,8 @@ type entry struct {
 	rewrite  bool
 	pause    time.Duration
 	notUntil time.Time
+	// amended wait for the rewrite.
+	amended []func()
 }
 
 func key(number uint64) []byte { return binary.BigEndian.AppendUint64(nil, number) }

@@ -36,6 +36,17 @@ func (d *Delivery) Continue(payload []byte) {
 	d.conclude(func(e *entry) { e.Payload, e.rewrite, e.tried, e.pause = payload, true, false, 0 })
 }
 
+// Amend stores another payload while the delivery goes on, and then calls stored.
+func (d *Delivery) Amend(payload []byte, stored func()) {
+	d.outbox.mu.Lock()
+	defer d.outbox.mu.Unlock()
+	if d.entry.out == d {
+		d.entry.Payload, d.entry.rewrite = payload, true
+		d.entry.amended = append(d.entry.amended, stored)
+		d.outbox.signal()
+	}
+}
+
 func (d *Delivery) conclude(change func(*entry)) {
 	d.outbox.mu.Lock()
 	defer d.outbox.mu.Unlock()
@@ -84,6 +95,7 @@ func (o *Outbox) settle(commit *Commit) {
 	o.window = slices.DeleteFunc(o.window, func(e *entry) bool {
 		switch {
 		case e.out != nil:
+			o.rewrite(commit, e)
 			return false
 		case o.replaced[e.number]:
 			delete(o.replaced, e.number)
@@ -93,10 +105,7 @@ func (o *Outbox) settle(commit *Commit) {
 		case e.pause > 0 && !reprieved && now.Sub(e.created) >= o.options.Lifetime:
 			o.expireLocked(e)
 		default:
-			if e.rewrite {
-				e.rewrite = false
-				commit.Put(o.table, key(e.number), e.encode())
-			}
+			o.rewrite(commit, e)
 			return false
 		}
 		if o.provisional[e.Stream] == e.number {
@@ -106,6 +115,15 @@ func (o *Outbox) settle(commit *Commit) {
 		commit.Delete(o.table, key(e.number))
 		return true
 	})
+}
+
+// rewrite stores a message whose payload has changed.
+func (o *Outbox) rewrite(commit *Commit, e *entry) {
+	if e.rewrite {
+		commit.Put(o.table, key(e.number), e.encode())
+		commit.after = append(commit.after, e.amended...)
+		e.rewrite, e.amended = false, nil
+	}
 }
 
 func (o *Outbox) expireLocked(e *entry) {
