@@ -56,8 +56,8 @@ type Agent struct {
 	watch     watching
 	// namer is the ledger for the sources that outlive it.
 	namer atomic.Pointer[subscriber.Ledger]
-	// gyRepeats outlives each Gy client.
-	gyRepeats gy.Repeats
+	// gySuccession outlives each Gy client.
+	gySuccession gy.Succession
 	// swapping is nil unless a reload holds mu, or waits for it.
 	swapping atomic.Pointer[swap]
 	// closing refuses new subscribers, while the last are ended.

@@ -16,7 +16,7 @@ func (a *assembly) startGy() error {
 		return nil
 	}
 	options := section.Options(a.Config.Diameter.OriginRealm)
-	options.Predictor, options.Repeats = a.predictor(), &a.gyRepeats
+	options.Predictor, options.Succession = a.predictor(), &a.gySuccession
 	if a.ledger == nil {
 		a.gy = gy.New(options, a.diameter, noSessions{}, a.Log)
 		return nil
@@ -26,6 +26,15 @@ func (a *assembly) startGy() error {
 	a.tasks.closeLater("gy", func() error { client.Close(); return nil })
 	if err := a.ledger.Register(gy.Name, client, outbox.Replay(section.Replay)); err != nil {
 		return fmt.Errorf("gy: %w", err)
+	}
+	return nil
+}
+
+// drainGyLater comes after the ledger has started, which must still be there to store the last answers.
+func (a *assembly) drainGyLater() error {
+	client := a.gy
+	if client != nil {
+		a.tasks.closeLater("gy", func() error { client.Drain(); return nil })
 	}
 	return nil
 }

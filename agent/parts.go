@@ -66,7 +66,7 @@ func newParts() []*part {
 				(*assembly).takeOverDiameter, (*assembly).openLedger, (*assembly).openForecast,
 				(*assembly).startGy, (*assembly).startRADIUS, (*assembly).startSubscribers, (*assembly).startForecast,
 				(*assembly).listenForCoA, (*assembly).startKernel, (*assembly).startPCN, (*assembly).followInterfaces,
-				(*assembly).connectDiameter, (*assembly).startPCNReplay,
+				(*assembly).connectDiameter, (*assembly).startPCNReplay, (*assembly).drainGyLater,
 			},
 		},
 		{name: "audit", steps: []step{(*assembly).startAudit}, restarts: change.restartsAudit},

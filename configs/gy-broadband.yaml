@@ -29,6 +29,7 @@ gy:
   destination_realm: example.net
   failure_handling: continue
   failover: true                        # the two servers share their sessions
+  server_detects_duplicates: true       # false for CGRateS, SigScale OCS, or if you do not know
   subscription_ids: [{from: user}]
   avps: {called_station_id: broadband}
 

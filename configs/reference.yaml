@@ -100,6 +100,7 @@ gy:                                      # for policies with credit: gy
   start_wait: 30s                        # after a start, how long stored requests wait for a peer
   failure_handling: terminate            # or continue, retry_and_terminate; the OCS may override it
   failover: false                        # whether a session may move to another server; the OCS may override it
+  server_detects_duplicates: true        # false for an OCS that debits a repeated request again; unset is true, with a warning
   new_session_after_failure: false       # under continue; nokia: true
   replay: {interval: 10s, lifetime: 168h}   # of an unanswered CCR-T
   requested_units: {volume: 0, time: 0s} # 0 leaves Requested-Service-Unit empty

@@ -26,6 +26,8 @@ type Gy struct {
 	NewSession      *bool         `yaml:"new_session_after_failure"`
 	Replay          GyReplay      `yaml:"replay"`
 
+	DetectsDuplicates *bool `yaml:"server_detects_duplicates"`
+
 	RequestedUnits       GyUnits `yaml:"requested_units"`
 	Thresholds           string  `yaml:"thresholds"`
 	OutOfCreditReporting string  `yaml:"out_of_credit_reporting"`
@@ -50,6 +52,10 @@ func (g *Gy) check(at place) {
 	}
 	within(at.key("start_wait"), g.StartWait, 0, time.Hour)
 	oneOf(at.key("failure_handling"), g.FailureHandling, gy.Handlings...)
+	if g.DetectsDuplicates == nil {
+		at.key("server_detects_duplicates").warnf("say whether the OCS recognises a repeated request. It is taken as true, " +
+			"and an OCS that does not, such as CGRateS or SigScale OCS, then debits twice after a restart or a broken connection")
+	}
 	oneOfIfGiven(at.key("thresholds"), g.Thresholds, "remaining", "used")
 	oneOfIfGiven(at.key("out_of_credit_reporting"), g.OutOfCreditReporting, "final", "quota_exhausted")
 	limitItems(at.key("subscription_ids"), g.SubscriptionIDs, len(gy.Origins))
@@ -69,6 +75,7 @@ func (g *Gy) Options(ownRealm string) gy.Options {
 	o.DestinationRealm, o.DestinationHost = cmp.Or(g.DestinationRealm, ownRealm), g.DestinationHost
 	o.Tx, o.RequestTimeout, o.StartWait = g.TxTimeout, cmp.Or(g.RequestTimeout, gy.TxPerRequestTimeout*g.TxTimeout), g.StartWait
 	o.Handling, o.Failover, o.NewSession = g.FailureHandling, g.Failover, *cmp.Or(g.NewSession, &o.NewSession)
+	o.DebitsDuplicates = g.DetectsDuplicates != nil && !*g.DetectsDuplicates
 	o.RequestedOctets, o.RequestedTime = uint64(g.RequestedUnits.Volume), g.RequestedUnits.Time
 	o.LastUnitsAsExhausted = g.OutOfCreditReporting == "quota_exhausted"
 	if g.Thresholds != "" {

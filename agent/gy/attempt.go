@@ -13,12 +13,17 @@ type attempt struct {
 	newSession bool
 	// afterService says that the request holds up no service.
 	afterService bool
+	// once says that a copy which a server may have is never followed by another.
+	once bool
 
 	// resent says that the ledger knows of a copy from an earlier attempt.
 	resent bool
 	// copies counts those that left and that no error has answered. A server may have acted on them.
 	copies  int
 	overdue bool
+	// lingering says that the time is up, and that the answer can still come. passed says that the peer
+	// has since answered something later, and moved that the request has gone to a backup.
+	lingering, passed, moved bool
 }
 
 func newAttempt(options *Options, request *subscriber.Request, s *server) attempt {
@@ -28,7 +33,7 @@ func newAttempt(options *Options, request *subscriber.Request, s *server) attemp
 	}
 	return attempt{
 		kind: request.Kind, resent: request.Resent, handling: handling, newSession: options.NewSession,
-		afterService: request.Kind == subscriber.Final || request.PrecedesFinal,
+		afterService: request.Kind == subscriber.Final || request.PrecedesFinal, once: request.Once,
 		// A session that has no server yet may go to any (section 5.7).
 		mayMove: s.peer == "" || s.allowsFailover(options.Failover),
 	}
@@ -53,14 +58,38 @@ func (a *attempt) expired(hasBackup bool) step {
 		return giveUp
 	}
 	a.overdue = true
-	if a.mayMove && hasBackup {
+	// Moving a request that is sent once gives up its usage, which only a subscriber's service is worth.
+	if a.mayMove && hasBackup && (!a.once || !a.afterService) {
+		a.moved = true
 		return tryBackup
 	}
 	return keepWaiting
 }
 
+// lingered handles the end of each wait for a late answer. The request counts as lost only when a
+// whole wait has gone by since the peer showed that it had read past it.
+func (a *attempt) lingered(peerHasPassed, hasBackup bool) step {
+	if a.mayMove && hasBackup && !a.moved && !a.once && a.kind == subscriber.Update {
+		a.lingering, a.passed, a.moved, a.overdue = false, false, true, true
+		return tryBackup
+	}
+	if a.passed && peerHasPassed {
+		return giveUp
+	}
+	a.passed = peerHasPassed
+	return keepWaiting
+}
+
 // left notes that a copy of the request was handed to a peer.
-func (a *attempt) left() { a.copies++ }
+func (a *attempt) left() {
+	if a.once { // which the node sends on only after an error that says that it was not acted on
+		a.copies = 0
+	}
+	a.copies++
+}
+
+// renewed notes that the ledger has settled any doubt about the earlier copies.
+func (a *attempt) renewed() { a.resent, a.copies = false, 0 }
 
 // retransmits says whether the next copy has the T flag.
 func (a *attempt) retransmits() bool { return a.resent || a.copies > 0 }
@@ -101,7 +130,7 @@ func (a *attempt) protocolError(result diameter.Result, why string) subscriber.F
 // failedAnswer is the failure when the server itself gives an error. Asking again would bring the same.
 func (a *attempt) failedAnswer(why string) subscriber.Failure {
 	failure := subscriber.Failure{Delivery: subscriber.Rejected, Handling: subscriber.EndSession, Reason: why}
-	if a.copies > 1 { // the error is about the last copy, and an earlier one may have been debited
+	if a.copies > 1 && a.kind == subscriber.Initial { // an earlier copy may have opened the session
 		failure.Delivery = subscriber.Unanswered
 	}
 	if a.handling == Continue {

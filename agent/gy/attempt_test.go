@@ -71,7 +71,8 @@ func TestFailureHandlingScripts(t *testing.T) {
 		{"too busy after silence", Options{Handling: Continue}, update, false, movable, "sent timer+backup sent 3004", "move unanswered retry"},
 		{"a relay may have passed it on", Options{Handling: Terminate}, update, false, known, "sent 3002", "unanswered end"},
 		{"failed answer", Options{Handling: RetryAndTerminate}, update, false, movable, "sent 5012", "rejected end"},
-		{"a backup's error leaves the first copy in doubt", Options{Handling: RetryAndTerminate}, update, false, movable, "sent timer+backup sent 5012", "move unanswered end"},
+		{"a backup's error leaves the first copy in doubt", Options{Handling: RetryAndTerminate}, initial, false, movable, "sent timer+backup sent 5012", "move unanswered end"},
+		{"a failed update is not sent a third time", Options{Handling: RetryAndTerminate}, update, false, movable, "sent timer+backup sent 5012", "move rejected end"},
 		{"a relay cannot deliver a repeat", Options{Handling: Terminate}, update, true, known, "sent 3002", "undelivered end"},
 		{"failed answer under continue", Options{Handling: Continue}, update, false, known, "sent 5012", "rejected reopen"},
 	} {
@@ -90,10 +91,10 @@ func TestContinueOutlivesTheSessionThatWasToldSo(t *testing.T) {
 }
 
 func TestRepeatsThatTheOutboxGaveUpLeaveTheirPlaces(t *testing.T) {
-	o, now := overtaking{Repeats: new(Repeats)}, time.Now()
+	o, now := overtaking{repeats: new(repeats)}, time.Now()
 	disowned := func(id int, after time.Duration) bool {
 		final := &subscriber.Request{Session: subscriber.Session{ID: strconv.Itoa(id)}, Kind: subscriber.Final, Resent: true}
-		return o.repeats(final, diameter.UnknownSessionID, now.Add(after))
+		return o.mustRepeat(final, diameter.UnknownSessionID, now.Add(after))
 	}
 	for id := range maxOvertaking {
 		disowned(id, 0)

@@ -38,7 +38,7 @@ func (c *ccr) avps() diameter.AVPs {
 			level = &inside
 		}
 		for _, value := range optional.values(c) {
-			*level = append(*level, diameter.AVP{Key: optional.key, Mandatory: !optional.withoutM.has(c.Profile), Data: value})
+			*level = append(*level, diameter.AVP{Key: optional.key, Mandatory: optional.mandatory(c.Profile, c.Placement), Data: value})
 		}
 	}
 	if c.Kind == subscriber.Final {

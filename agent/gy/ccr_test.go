@@ -83,7 +83,7 @@ func TestInitialRequestByTheStandards(t *testing.T) {
 	expectOutline(t, build(Defaults(Standard), sampleRequest(subscriber.Initial, firstAsk)), `
 		263=gw1;0;7 283=example.net 258=4 416=1 415=0 461=32251@3gpp.org 1=alice@example.net 278=9 55=0xe8fe6f80
 		443{450=0 444=15550100} 443{450=1 444=001010123456789} 455=1 458~{459~=0 460~=3566190812345601}
-		8=0xc6120102 97=0x004020010db800020000 123=0x003820010db8030000 1/10415=001010123456789
+		8~=0xc6120102 97~=0x004020010db800020000 123~=0x003820010db8030000 1/10415~=001010123456789
 		456{437{} 432=20}
 		873/10415{874/10415{2/10415=0x00000007 1227/10415=0x0001c6120102 1227/10415=0x000220010db8000100000000000000000002
 			847/10415=0x0001c0000201 10/10415=5 12/10415=0 13/10415=0000 1004/10415=standard 1247/10415=0}}`)
@@ -130,7 +130,7 @@ func TestASubscriberWithOnlyAnID(t *testing.T) {
 	request.Subscriber.Identity, request.Subscriber.Addresses = subscriber.Identity{}, request.Subscriber.Addresses[1:2]
 	o := everything(Standard)
 	o.Include = []string{"subscription_id", "user_name", "user_equipment_info", "framed_ip_address", "framed_ipv6_prefix", "3gpp_imsi"}
-	expectOutline(t, build(o, request)[5:], `443{450=4 444=alice} 97=0x008020010db8000100000000000000000002`)
+	expectOutline(t, build(o, request)[5:], `443{450=4 444=alice} 97~=0x008020010db8000100000000000000000002`)
 }
 
 func usedReport(reason subscriber.Reason, granted, trigger subscriber.Units) subscriber.Report {

@@ -13,6 +13,7 @@ import (
 	"tallygate/agent/diameter"
 	"tallygate/agent/subscriber"
 	"tallygate/platform/logs"
+	"tallygate/platform/stall"
 )
 
 // stragglerWait is how long the other peers get to open after the first, so that a restart
@@ -35,9 +36,12 @@ type Client struct {
 	closed  bool
 	gateway []netip.Addr
 	// starting ends the wait for the peers after a start. It is nil afterwards.
-	starting *time.Timer
+	starting *stall.Timer
 	// parked wait for a path, or for the answer to their server's own request to leave first.
-	parked   map[*exchange]struct{}
+	parked map[*exchange]struct{}
+	// underWay are with the node, or about to be. drained is set by Drain, and closed when there are none.
+	underWay map[*exchange]struct{}
+	drained  chan struct{}
 	ordering map[string]int // RARs and ASRs in progress, by Session-Id
 	counts   counts
 
@@ -46,11 +50,12 @@ type Client struct {
 
 // New registers a client with a node that has not started. The caller registers it with the ledger.
 func New(options Options, node *diameter.Node, ledger Ledger, log *slog.Logger) *Client {
+	options.Succession = cmp.Or(options.Succession, new(Succession))
 	c := &Client{
 		format: format{Options: options, optional: includedAVPs(options.Include), originHost: node.OriginHost(), stateID: node.StateID()},
 		node:   node, ledger: ledger, log: logs.Throttled(log), gateway: options.GatewayAddresses,
-		parked: make(map[*exchange]struct{}), ordering: make(map[string]int),
-		overtaking: overtaking{began: time.Now(), Repeats: cmp.Or(options.Repeats, new(Repeats))},
+		parked: make(map[*exchange]struct{}), underWay: make(map[*exchange]struct{}), ordering: make(map[string]int),
+		overtaking: overtaking{began: time.Now(), repeats: &options.Succession.repeats},
 	}
 	vendors := []uint32{diameter.Vendor3GPP}
 	if slices.Contains(options.Include, alcIPv6Address) {
@@ -62,7 +67,7 @@ func New(options Options, node *diameter.Node, ledger Ledger, log *slog.Logger) 
 	})
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.starting = time.AfterFunc(options.StartWait, c.locked(c.started))
+	c.starting = stall.AfterFunc(options.StartWait, c.locked(c.started))
 	return c
 }
 
@@ -81,6 +86,9 @@ func (c *Client) Tag() uint64 {
 	return uint64(c.node.NewRequest(application, commandCreditControl).EndToEnd)
 }
 
+// DebitsRepeats implements subscriber.Unrepeatable.
+func (c *Client) DebitsRepeats() bool { return c.DebitsDuplicates }
+
 // Send implements subscriber.Protocol.
 func (c *Client) Send(request *subscriber.Request) {
 	e := &exchange{client: c, request: request, server: decodeServer(request.State)}
@@ -88,6 +96,9 @@ func (c *Client) Send(request *subscriber.Request) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.counts.begin(request, time.Now())
+	if e.inherit() {
+		return
+	}
 	if request.Kind == subscriber.Initial && !request.Resent { // somebody is waiting for it
 		e.startTx()
 	}
@@ -102,11 +113,6 @@ func (c *Client) locked(work func()) func() {
 			work()
 		}
 	}
-}
-
-// Close silences the timers of a client that a reload has replaced. Its successor sends the open requests again.
-func (c *Client) Close() {
-	c.locked(func() { c.closed = true })()
 }
 
 func (c *Client) peerOpened(name string) {

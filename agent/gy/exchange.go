@@ -8,6 +8,14 @@ import (
 
 	"tallygate/agent/diameter"
 	"tallygate/agent/subscriber"
+	"tallygate/platform/stall"
+)
+
+const (
+	// shortestLinger is for short timeouts, which make no server's pauses shorter.
+	shortestLinger = 5 * time.Second
+	// callLifetime is beyond all of our own timers. It ends a call that no client has inherited.
+	callLifetime = time.Hour
 )
 
 // exchange carries out an attempt with real timers and calls. The client's lock guards it.
@@ -17,71 +25,149 @@ type exchange struct {
 	server  server
 	attempt attempt
 
-	timer *time.Timer
-	call  *diameter.Call // nil while parked
+	timer *stall.Timer
+	call  *diameter.Call // nil while parked or departing
 	// peer is where the request went last, and avoid where it got no answer in time.
 	peer, avoid string
-	over        bool
+	// expiry is why the time ran out, once the ledger has been told.
+	expiry string
+	over   bool
 }
 
 func (e *exchange) startTx() {
 	if e.timer == nil {
-		e.timer = time.AfterFunc(e.client.Tx, e.client.locked(e.expired))
+		e.timer = stall.AfterFunc(e.client.Tx, e.client.locked(e.expired))
 	}
 }
 
 // transmit hands the request to the node, or parks it.
 func (e *exchange) transmit() {
 	c := e.client
-	if c.starting != nil || c.ordering[e.request.ID] > 0 {
-		c.parked[e] = struct{}{}
+	switch {
+	case c.closed, c.drained != nil: // the next client sends it
+		c.landed(e)
+	case c.starting != nil:
+		e.awaitPath()
+	case c.ordering[e.request.ID] > 0:
+		e.park()
+	case e.attempt.once:
+		e.startTx()
+		e.depart()
+	default:
+		e.startTx()
+		e.send()
+	}
+}
+
+func (e *exchange) park() {
+	e.client.parked[e] = struct{}{}
+	e.client.landed(e)
+}
+
+// awaitPath parks the request until a peer opens.
+func (e *exchange) awaitPath() {
+	e.park()
+	waiting := e.client.RequestTimeout
+	if e.attempt.afterService { // which may be tried for days, with nobody waiting
+		waiting = 0
+	}
+	e.client.node.Prompt(application, waiting)
+}
+
+// depart has the ledger store that the request may have left, and sends it then.
+func (e *exchange) depart() {
+	c := e.client
+	if !c.node.HasPath(e.compose()) {
+		e.awaitPath()
 		return
 	}
-	e.startTx()
+	c.underWay[e] = struct{}{}
+	e.request.Depart(e.attempt.retransmits(), func(next *subscriber.Request) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if !c.closed && !e.over {
+			e.request = next
+			e.attempt.renewed()
+			e.send()
+		}
+	})
+}
+
+func (e *exchange) compose() diameter.Request {
+	c := e.client
 	content := ccr{format: &c.format, Request: e.request, server: e.server, gateway: c.gateway}
 	message := c.node.NewRequest(application, commandCreditControl, content.avps()...)
 	message.EndToEnd = uint32(e.request.Tag)
-	var call *diameter.Call
-	call = c.node.Send(diameter.Request{
+	return diameter.Request{
 		Message: message, Retransmission: e.attempt.retransmits(), Peer: e.server.peer, Avoid: e.avoid, MayMove: e.attempt.mayMove,
-		Timeout: 2 * c.RequestTimeout, // our own timer comes first
-		Sent: func(peer string) {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			e.peer = peer
-			e.attempt.left()
-		},
-		Done: func(outcome diameter.Outcome) {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			if e.call == call {
-				e.call = nil
-				e.ended(outcome)
-			}
-		},
-	})
-	e.call = call
+		Once: e.attempt.once, OutlivesHandover: true, Timeout: callLifetime + 4*c.RequestTimeout,
+	}
+}
+
+func (e *exchange) send() {
+	c := e.client
+	var call *diameter.Call
+	request := e.compose()
+	request.Sent = func(peer string) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		e.peer = peer
+		e.attempt.left()
+	}
+	request.Done = func(outcome diameter.Outcome) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		e.returned(call, outcome)
+	}
+	call = c.node.Send(request)
+	e.call, c.underWay[e] = call, struct{}{}
+}
+
+// returned takes the outcome of a call, unless that was withdrawn meanwhile.
+func (e *exchange) returned(call *diameter.Call, outcome diameter.Outcome) {
+	switch {
+	case e.call != call:
+	case e.client.closed:
+		e.client.Succession.settle(e.key(), outcome)
+	default:
+		e.call = nil
+		e.ended(outcome)
+	}
 }
 
 func (e *exchange) ended(outcome diameter.Outcome) {
 	c := e.client
+	pathless := errors.Is(outcome.Err, diameter.ErrNoPath) || errors.Is(outcome.Err, diameter.ErrPathFailed)
 	switch {
 	case outcome.Answer != nil:
 		answer := cca{Options: &c.Options, request: e.request, attempt: &e.attempt, outcome: outcome}
 		e.conclude(answer.read())
 	case errors.Is(outcome.Err, diameter.ErrClosed): // the next process sends it again
 		e.finish()
-	case errors.Is(outcome.Err, diameter.ErrNoPath), errors.Is(outcome.Err, diameter.ErrPathFailed):
-		c.parked[e] = struct{}{} // a peer may be back before the timer ends
-	default:
+	case !pathless:
 		e.conclude(conclusion{failure: new(e.attempt.silence(outcome.Err.Error()))})
+	case e.attempt.lingering:
+		e.attempt.lostPeer()
+		e.conclude(conclusion{failure: new(e.attempt.silence(e.expiry))})
+	case e.attempt.once: // for which the node has tried no other peer
+		e.transmit()
+	default:
+		e.awaitPath() // a peer may be back before the timer ends
 	}
 }
 
 func (e *exchange) expired() {
-	if e.over {
-		return
+	switch {
+	case e.over:
+	case e.attempt.lingering:
+		e.lingered()
+	default:
+		e.timedOut()
 	}
+}
+
+// timedOut handles the end of Tx, or of the request timeout.
+func (e *exchange) timedOut() {
 	c := e.client
 	waited := c.RequestTimeout
 	if !e.attempt.overdue {
@@ -92,22 +178,59 @@ func (e *exchange) expired() {
 	if e.call == nil {
 		why = fmt.Sprintf("no Diameter peer that leads to the OCS was in service within %v", waited)
 	}
-	stillOpen, hasBackup := e.paths()
+	_, hasBackup := e.paths()
 	switch e.attempt.expired(hasBackup) {
 	case giveUp:
-		if e.withdraw(); !stillOpen {
-			e.attempt.lostPeer()
-		}
-		e.conclude(conclusion{failure: new(e.attempt.silence(why))})
+		e.linger(why)
 		return
 	case tryBackup:
-		e.withdraw()
-		e.avoid = e.peer
-		e.transmit()
+		e.moveToBackup()
 	case keepWaiting:
 	}
 	e.request.Overdue(why)
 	e.timer.Reset(c.RequestTimeout - c.Tx)
+}
+
+// linger lets the failure handling take effect, and goes on waiting if the answer can still come.
+// A repeat could then make the server debit twice.
+func (e *exchange) linger(why string) {
+	if e.call == nil || !e.call.Probe() {
+		e.giveUp(why)
+		return
+	}
+	failure := e.attempt.silence(why)
+	e.noteFailure(&failure)
+	e.attempt.lingering, e.expiry = true, why
+	e.request.Expire(failure)
+	e.timer.Reset(max(e.client.RequestTimeout, shortestLinger))
+}
+
+func (e *exchange) lingered() {
+	_, hasBackup := e.paths()
+	switch e.attempt.lingered(e.call.Passed(), hasBackup) {
+	case giveUp:
+		e.giveUp(e.expiry)
+		return
+	case tryBackup:
+		e.moveToBackup()
+	case keepWaiting:
+	}
+	e.timer.Reset(max(e.client.RequestTimeout, shortestLinger))
+}
+
+func (e *exchange) moveToBackup() {
+	e.withdraw()
+	e.avoid = e.peer
+	e.transmit()
+}
+
+func (e *exchange) giveUp(why string) {
+	stillOpen, _ := e.paths()
+	e.withdraw()
+	if !stillOpen {
+		e.attempt.lostPeer()
+	}
+	e.conclude(conclusion{failure: new(e.attempt.silence(why))})
 }
 
 // paths says whether the peer that has the request is open, and whether another is.
@@ -128,7 +251,8 @@ func (e *exchange) withdraw() {
 	if e.call == nil {
 		return
 	}
-	if peer := e.call.Cancel(); peer != "" {
+	peer := e.call.Cancel()
+	if peer != "" {
 		e.peer = peer
 		e.attempt.left()
 	}
@@ -139,7 +263,16 @@ func (e *exchange) finish() {
 	e.over = true
 	e.timer.Stop()
 	delete(e.client.parked, e)
+	e.client.landed(e)
 	e.client.counts.Pending--
+}
+
+// noteFailure counts and logs the first failure of an exchange.
+func (e *exchange) noteFailure(failure *subscriber.Failure) {
+	if e.expiry == "" {
+		e.client.counts.Failures++
+		e.client.log.Warn("a credit-control request failed", "session", e.request.ID, "subscriber", e.request.Subscriber.ID, "reason", failure.Reason)
+	}
 }
 
 func (e *exchange) conclude(end conclusion) {
@@ -150,18 +283,18 @@ func (e *exchange) conclude(end conclusion) {
 		c.log.Warn("a credit-control answer is malformed", "session", r.ID, "error", end.flaw)
 	}
 	if end.failure != nil {
-		c.log.Warn("a credit-control request failed", "session", r.ID, "subscriber", r.Subscriber.ID, "reason", end.failure.Reason)
+		e.noteFailure(end.failure)
 		r.Fail(*end.failure)
 		return
 	}
-	if c.overtaking.repeats(r, end.result, time.Now()) {
+	if c.overtaking.mustRepeat(r, end.result, time.Now()) {
 		r.Fail(subscriber.Failure{Delivery: subscriber.Rejected, Reason: "the CCR-I may still be on its way"})
 		return
 	}
 	if r.Kind == subscriber.Final && !end.result.IsSuccess() && slices.ContainsFunc(r.Reports, hasTraffic) {
 		c.counts.FinalRejected++
-		c.log.Warn("the OCS rejected a final report; bill it from the usage records",
-			"session", r.ID, "subscriber", r.Subscriber.ID, "result", resultText(end.result))
+		c.log.Warn("the OCS rejected a final report; bill it from the usage records, unless the OCS has debited it",
+			"session", r.ID, "subscriber", r.Subscriber.ID, "result", resultText(end.result), "repeat", e.attempt.resent || e.attempt.copies > 1)
 	}
 	r.Answer(end.answer)
 }

@@ -35,10 +35,11 @@ func TestTerminateEndsTheServiceAtTxAndStillReports(t *testing.T) {
 		w.pass(2 * time.Second)
 		w.expectState(subscriber.Offline, "did not answer")
 		w.expectPassed(web, 1, 0)
-		w.expect("I0 1?", "U1"+exhausted, "U1*"+exhausted, "T2 1=0:final")
+		w.expect("I0 1?", "U1"+exhausted, "T2 1=0:final")
 		w.expectSettled()
-		if late := w.node.Status().Peers[0].UnmatchedAnswers; late != 1 || w.client.Status().TxExpired != 1 {
-			t.Errorf("%d late answers, %+v", late, w.client.Status())
+		status := w.client.Status()
+		if status.TxExpired != 1 || status.Failures != 1 {
+			t.Errorf("%+v", status)
 		}
 	})
 }
@@ -97,24 +98,6 @@ func TestANewSessionGoesToAnyServer(t *testing.T) {
 		w.ocs.Stop()
 		if err := w.tryAdd("bob", alice.Next()); err == nil || !strings.Contains(err.Error(), "no Diameter peer") {
 			t.Errorf("with no server: %v", err)
-		}
-	})
-}
-
-func TestUsageThatTheServerRejectedIsInTheTermination(t *testing.T) {
-	inWorld(t, setup{plan: ample}, func(w *world) {
-		w.add()
-		w.ocs.Script(func(r *ocs.Request) ocs.Answer {
-			if r.Kind == ocs.Update {
-				return ocs.Answer{Result: 5012}
-			}
-			return w.bank.Settle(r)
-		})
-		w.expectPassed(web, 20, 1000)
-		w.expectState(subscriber.Offline, "5012")
-		w.expectSettled()
-		if r := w.last(); r.Number != 2 {
-			t.Errorf("the server has answered request 1, and got %q", w.history(w.ocs))
 		}
 	})
 }

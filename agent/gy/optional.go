@@ -33,6 +33,20 @@ func (h home) inPSInformation(placement Placement) bool {
 	return h == packetSwitched && placement != CommandLevel || h == movable && placement == PSInformation
 }
 
+// isInGrammar says whether TS 32.299 has the AVP at the place where it is put.
+func (h home) isInGrammar(placement Placement) bool {
+	return h == topLevel || h == packetSwitched && placement != CommandLevel
+}
+
+// mandatory says whether the AVP has the M bit. A strict server answers 5001 to one that has it,
+// and is outside the grammar of the CCR or of PS-Information (RFC 6733, section 4.1).
+func (o *optionalAVP) mandatory(profile Profile, placement Placement) bool {
+	if o.withoutM.has(profile) {
+		return false
+	}
+	return profile == Nokia || o.home.isInGrammar(placement)
+}
+
 // profiles is a set of profiles.
 type profiles struct{ standard, nokia bool }
 

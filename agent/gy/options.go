@@ -49,8 +49,10 @@ type Options struct {
 	Failover bool
 	// NewSession makes Continue give up a session whose server is silent, and open another.
 	NewSession bool
-	// Repeats, if set, passes from each client of a process to the next, so that reloads do not prolong them.
-	Repeats *Repeats
+	// DebitsDuplicates says that the OCS does not recognise a request that it has had before.
+	DebitsDuplicates bool
+	// Succession, if set, passes from each client of a process to the next.
+	Succession *Succession
 
 	// RequestedOctets and RequestedTime go in Requested-Service-Unit, unless they are zero.
 	RequestedOctets uint64

@@ -25,17 +25,17 @@ type overtaking struct {
 	connections int
 	// began is when the counting did. An older session has also had connections that were not counted.
 	began time.Time
-	*Repeats
+	*repeats
 }
 
-// Repeats has when each such CCR-T was first disowned. The zero value is ready.
-type Repeats struct {
+// repeats has when each such CCR-T was first disowned. The zero value is ready.
+type repeats struct {
 	mu    sync.Mutex
 	since map[string]time.Time
 }
 
-// repeats says whether a request must be sent again in spite of its result.
-func (o *overtaking) repeats(r *subscriber.Request, result diameter.Result, now time.Time) bool {
+// mustRepeat says whether a request must be sent again in spite of its result.
+func (o *overtaking) mustRepeat(r *subscriber.Request, result diameter.Result, now time.Time) bool {
 	if r.Kind != subscriber.Final || len(r.State) > 0 { // a session has a state once its server has spoken
 		return false
 	}
@@ -59,7 +59,7 @@ func (o *overtaking) repeats(r *subscriber.Request, result diameter.Result, now 
 }
 
 // makeRoom reports whether a place is free. The caller has the lock.
-func (r *Repeats) makeRoom(now time.Time) bool {
+func (r *repeats) makeRoom(now time.Time) bool {
 	if len(r.since) >= maxOvertaking {
 		maps.DeleteFunc(r.since, func(_ string, since time.Time) bool { return now.Sub(since) >= placeLifetime })
 	}

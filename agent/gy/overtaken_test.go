@@ -68,7 +68,7 @@ func TestATerminationOfASessionThatNeverOpensIsGivenUp(t *testing.T) {
 }
 
 func TestReloadsDoNotProlongTheRepeats(t *testing.T) {
-	inWorld(t, setup{plan: ample, change: func(o *gy.Options) { o.Repeats = new(gy.Repeats) }}, func(w *world) {
+	inWorld(t, setup{plan: ample, change: func(o *gy.Options) { o.Succession = new(gy.Succession) }}, func(w *world) {
 		w.overtake()
 		for range 4 {
 			w.pass(time.Minute)

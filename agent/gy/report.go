@@ -111,6 +111,8 @@ func (c *ccr) parts(r *subscriber.Report, usage subscriber.Usage, withReason boo
 		return []diameter.AVPs{seconds, volume}
 	case withReason && timed && metered:
 		return []diameter.AVPs{volume, seconds}
+	case r.Granted == 0 && usage == subscriber.Usage{}: // a grant that never arrived may have been of either
+		return []diameter.AVPs{append(seconds, volume...)}
 	case c.Profile != Nokia && !timed && (metered || usage.Seconds == 0):
 		return []diameter.AVPs{volume}
 	default:

@@ -77,9 +77,6 @@ func (c *counts) begin(request *subscriber.Request, now time.Time) {
 }
 
 func (c *counts) end(end *conclusion) {
-	if end.failure != nil {
-		c.Failures++
-	}
 	if end.flaw != nil {
 		c.Malformed++
 	}
