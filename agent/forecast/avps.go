@@ -68,26 +68,39 @@ func required[T any](f *fault, def diameter.Def[T], in diameter.AVPs) (value T) 
 
 var errDamagedGroup = errors.New("a group cannot be decoded")
 
-// readEntry reads the members of a Predicted-Service-Units, and passes over those that it does not know.
+func (e *entry) take(u unit, present bool, amount uint64) {
+	if present {
+		e.units, e.amounts[u] = e.units|1<<u, amount
+	}
+}
+
+// readOtherUnits adds the units that say nothing about load. One that is malformed spoils only itself.
+func (e *entry) readOtherUnits(in diameter.AVPs) error {
+	var specific, money fault
+	count := optional(&specific, specificUnits, in, 0)
+	e.take(unitSpecific, specificUnits.Has(in) && specific.err == nil, count)
+	if !ccMoney.Has(in) {
+		return specific.err
+	}
+	members := required(&money, ccMoney, in)
+	value := required(&money, unitValue, members)
+	digits, power, currency := required(&money, valueDigits, value), optional(&money, exponent, value, 0), optional(&money, currencyCode, members, 0)
+	if money.err != nil {
+		return money.err
+	}
+	e.take(unitMoney, true, uint64(digits))
+	e.exponent, e.currency = int64(power), currency
+	return specific.err
+}
+
+// readEntry reads the members of a Predicted-Service-Units that make its load.
 func readEntry(in diameter.AVPs, now int64) (entry, error) {
 	var f fault
 	e := entry{when: always}
-	take := func(u unit, present bool, amount uint64) {
-		if present {
-			e.units, e.amounts[u] = e.units|1<<u, amount
-		}
-	}
-	take(unitTime, ccTime.Has(in), uint64(optional(&f, ccTime, in, 0)))
-	take(unitTotal, totalOctets.Has(in), optional(&f, totalOctets, in, 0))
-	take(unitInput, inputOctets.Has(in), optional(&f, inputOctets, in, 0))
-	take(unitOutput, outputOctets.Has(in), optional(&f, outputOctets, in, 0))
-	take(unitSpecific, specificUnits.Has(in), optional(&f, specificUnits, in, 0))
-	if ccMoney.Has(in) {
-		money := required(&f, ccMoney, in)
-		value := required(&f, unitValue, money)
-		take(unitMoney, true, uint64(required(&f, valueDigits, value)))
-		e.exponent, e.currency = int64(optional(&f, exponent, value, 0)), optional(&f, currencyCode, money, 0)
-	}
+	e.take(unitTime, ccTime.Has(in), uint64(optional(&f, ccTime, in, 0)))
+	e.take(unitTotal, totalOctets.Has(in), optional(&f, totalOctets, in, 0))
+	e.take(unitInput, inputOctets.Has(in), optional(&f, inputOctets, in, 0))
+	e.take(unitOutput, outputOctets.Has(in), optional(&f, outputOctets, in, 0))
 	if members := optional(&f, timeOfDayCondition, in, nil); members != nil {
 		e.when = readCondition(&f, members)
 		e.yields = e.when.end%minute == 0 && e.when.end != e.when.start

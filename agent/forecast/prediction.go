@@ -1,6 +1,7 @@
 package forecast
 
 import (
+	"cmp"
 	"slices"
 
 	"tallygate/agent/subscriber/compact"
@@ -30,6 +31,13 @@ const (
 	unitCount
 )
 
+// Sets of units, as in entry.units.
+const (
+	octetUnits uint8 = 1<<unitTotal | 1<<unitInput | 1<<unitOutput
+	// loadUnits are those from which a load is worked out.
+	loadUnits = octetUnits | 1<<unitTime
+)
+
 // scope is a rating group, or the whole session.
 type scope uint64
 
@@ -53,6 +61,16 @@ type entry struct {
 }
 
 func (e *entry) has(u unit) bool { return e.units&(1<<u) != 0 }
+
+// supersedes reports whether a later entry takes the place of an old one. One for the whole session
+// replaces everything, and one for a rating group replaces that group's and the whole session's.
+// But units that make no load say nothing about the octets.
+func (e *entry) supersedes(old *entry) bool {
+	if old.units&octetUnits != 0 && e.units != 0 && e.units&octetUnits == 0 {
+		return false
+	}
+	return e.scope == wholeSession || old.scope == wholeSession || e.scope == old.scope
+}
 
 // rate is a unit of octets in bits a second.
 func (e *entry) rate(u unit) int64 {
@@ -82,9 +100,7 @@ type prediction struct {
 	validities []validity
 }
 
-// apply takes in what a message said. A prediction for the whole session replaces everything, and
-// one for a rating group replaces that group's and the whole session's. It reports false, and keeps
-// the entries as they were, if there would be too many.
+// apply takes in what a message said. It reports false, and keeps the entries as they were, if there would be too many.
 func (p *prediction) apply(u *prediction, horizon int64) bool {
 	for _, v := range u.validities {
 		p.validities = slices.DeleteFunc(p.validities, func(old validity) bool { return old.scope == v.scope })
@@ -95,15 +111,14 @@ func (p *prediction) apply(u *prediction, horizon int64) bool {
 	if len(u.entries) == 0 {
 		return true
 	}
-	covers := func(s scope) bool { return slices.ContainsFunc(u.entries, func(e entry) bool { return e.scope == s }) }
-	var entries []entry
-	if !covers(wholeSession) {
-		entries = slices.DeleteFunc(slices.Clone(p.entries), func(e entry) bool { return e.scope == wholeSession || covers(e.scope) })
-	}
+	entries := slices.DeleteFunc(slices.Clone(p.entries), func(old entry) bool {
+		return slices.ContainsFunc(u.entries, func(e entry) bool { return e.supersedes(&old) })
+	})
 	if len(entries)+len(u.entries) > maxEntries {
 		return false
 	}
 	p.entries = slices.Concat(entries, u.entries)
+	slices.SortStableFunc(p.entries, func(a, b entry) int { return cmp.Compare(a.scope, b.scope) })
 	for i := range p.entries {
 		if e := &p.entries[i]; e.seconds == 0 {
 			e.seconds = p.validityOf(e.scope, horizon)

@@ -1,7 +1,6 @@
 package forecast
 
 import (
-	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -28,7 +27,7 @@ type update struct {
 
 // Ignored counts what was left out of predictions.
 type Ignored struct {
-	// Malformed counts entries, and series that are empty or cannot be decoded.
+	// Malformed counts entries, units that make no load, and series that are empty or cannot be decoded.
 	Malformed uint64 `json:"malformed"`
 	// Overlapping counts series.
 	Overlapping uint64 `json:"overlapping"`
@@ -74,7 +73,6 @@ func (r *reader) read(message diameter.AVPs, now int64) *update {
 	if u.ignored.TooLarge > 0 {
 		u.entries, u.ignored.TooLarge = nil, 1
 	}
-	slices.SortStableFunc(u.entries, func(a, b entry) int { return cmp.Compare(a.scope, b.scope) })
 	return u
 }
 
@@ -98,10 +96,6 @@ func (r *reader) readLevel(u *update, level diameter.AVPs, now int64) {
 }
 
 func (r *reader) addEntry(u *update, s scope, avp diameter.AVP, now int64) {
-	if len(u.entries) == maxEntries {
-		u.ignore(&u.ignored.TooLarge, errTooLarge)
-		return
-	}
 	members, err := r.units.Value(avp)
 	if err != nil {
 		u.ignore(&u.ignored.Malformed, errDamagedGroup)
@@ -110,6 +104,19 @@ func (r *reader) addEntry(u *update, s scope, avp diameter.AVP, now int64) {
 	e, err := readEntry(members, now)
 	if err != nil {
 		u.ignore(&u.ignored.Malformed, err)
+		return
+	}
+	err = e.readOtherUnits(members)
+	if err != nil {
+		u.ignore(&u.ignored.Malformed, err)
+	}
+	// An entry with nothing but unsupported units is ignored (section 3.1). One with no unit at all withdraws.
+	isUnit := func(member diameter.AVP) bool { return member.Key != timeOfDayCondition.Key }
+	if e.units == 0 && slices.ContainsFunc(members, isUnit) {
+		return
+	}
+	if len(u.entries) == maxEntries {
+		u.ignore(&u.ignored.TooLarge, errTooLarge)
 		return
 	}
 	e.scope = s

@@ -126,6 +126,46 @@ func TestMalformedEntriesAreIgnoredAndCounted(t *testing.T) {
 	}
 }
 
+func TestUnitsThatMakeNoLoadLeaveTheOctets(t *testing.T) {
+	rate := ocs.PredictedRate
+	money := ocs.Group(avp.CCMoney, ocs.Group(avp.UnitValue, ocs.Uint64(avp.ValueDigits, 2)))
+	for name, c := range map[string]struct {
+		unit      *diam.AVP
+		malformed uint64
+	}{
+		"an unknown unit":         {ocs.Uint64(9999, 1), 0},
+		"another vendor's octets": {ocs.TGPP(octets(1e9)), 0},
+		"money":                   {money, 0},
+		"time":                    {ocs.Uint32(avp.CCTime, 3600), 0},
+		"specific units":          {ocs.Uint64(avp.CCServiceSpecificUnits, 3), 0},
+		"money of nothing":        {ocs.Group(avp.CCMoney), 1},
+		"money that is no group":  {ocs.Text(avp.CCMoney, "xyz"), 1},
+		"short specific units":    {ocs.Uint32(avp.CCServiceSpecificUnits, 3), 1},
+	} {
+		alone, groups := ocs.Predicted(c.unit), avps{service(1, 0, rate(10)), service(2, 0, rate(20))}
+		for place, messages := range map[string][]avps{
+			"alone":             {{rate(30)}, {alone}},
+			"with a condition":  {{rate(30)}, {ocs.Predicted(c.unit, ocs.Daily(0, time.Hour))}},
+			"in a series":       {{rate(30)}, {ocs.PredictedSeries(alone)}},
+			"for a group":       {{rate(30)}, {service(1, 0, alone)}},
+			"over groups":       {groups, {alone}},
+			"for one of two":    {groups, {service(1, 0, alone)}},
+			"with another's":    {{service(1, 0, rate(10))}, {alone, service(2, 0, rate(20))}},
+			"beside new octets": {{rate(50)}, {rate(30, c.unit)}},
+			"more than once":    append([]avps{{rate(30)}}, slices.Repeat([]avps{{alone}}, maxEntries+1)...),
+		} {
+			got, ignored := after(t, messages...)
+			if got != 30 || ignored != (Ignored{Malformed: c.malformed}) {
+				t.Errorf("%s, %s: got %d and %+v", name, place, got, ignored)
+			}
+		}
+	}
+	got, ignored := after(t, avps{ocs.PredictedSeries(rate(30, money), ocs.Predicted(money))})
+	if got != 30 || ignored != (Ignored{}) {
+		t.Errorf("an overlap of money: got %d and %+v", got, ignored)
+	}
+}
+
 func TestOverlappingSeries(t *testing.T) {
 	const h = time.Hour
 	east := avps{ocs.Uint32(570, 2), ocs.Uint32(571, 2*hour)}

@@ -16,17 +16,17 @@ func yieldSharedSeconds(series []entry) {
 	for i := range series {
 		e := &series[i]
 		for j := 0; j < len(series) && !e.yields && e.when.start != e.when.end; j++ {
-			e.yields = series[j].when.start == e.when.end && series[j].when.sameZone(&e.when)
+			e.yields = series[j].units&octetUnits != 0 && series[j].when.start == e.when.end && series[j].when.sameZone(&e.when)
 		}
 	}
 }
 
-// overlaps reports whether two entries with a unit type in common hold together for more than one
+// overlaps reports whether two entries with a unit of load in common hold together for more than one
 // second. Ends are inclusive, so windows that follow each other share one.
 func overlaps(series []entry, now int64, zone *time.Location) bool {
 	for i := range series {
 		for j := range i {
-			if series[i].units&series[j].units != 0 && mayOverlap(&series[i].when, &series[j].when) {
+			if series[i].units&series[j].units&loadUnits != 0 && mayOverlap(&series[i].when, &series[j].when) {
 				return overlapsWithin(series, span{now, now + overlapHorizon}, zone)
 			}
 		}
@@ -69,7 +69,7 @@ func overlapsWithin(series []entry, period span, zone *time.Location) bool {
 	var busyUntil [unitCount]int64
 	for _, next := range all {
 		for u := range unitCount {
-			if !next.of.has(u) {
+			if next.of.units&loadUnits&(1<<u) == 0 {
 				continue
 			}
 			if min(busyUntil[u], next.until)-next.from > 1 {
