@@ -53,8 +53,10 @@ func (a *assembly) startPCNEgress() error {
 		return nil
 	}
 	options := pcn.EgressOptions{
-		Rules:      marks.Rules{Behaviour: section.Behaviour, Period: section.Period, Weight: egress.Smoothing, Onset: egress.Onset, End: egress.End},
-		Aggregates: egress.List(), Codes: pcn.Codes(section.Codes),
+		Rules: marks.Rules{
+			Behaviour: section.Behaviour, Period: section.Period, Weight: egress.Smoothing, Onset: egress.Onset, End: egress.End, Change: egress.CLEChange,
+		},
+		Aggregates: egress.List(), Codes: pcn.Codes(section.Codes), FlowNumbers: egress.FlowNumbers,
 		DestinationRealm: section.DestinationRealm, DestinationHost: section.DestinationHost,
 		AnswerTimeout: egress.AnswerTimeout, SummaryInterval: egress.SummaryInterval, MaxReportSize: int(egress.MaxReportSize),
 		Store: a.spool, Alarms: a.alarms, Log: a.Log,

@@ -254,6 +254,8 @@ pcn:                                     # pre-congestion; any of the three role
     end: 0.3                             # the default is 0.6 of onset
     smoothing: 0.275                     # the newest period's weight; by default the last second has 80%
     flow_list: 0                         # excess-marked flows to list for an aggregate, up to 100
+    flow_numbers: false                  # give each listed flow a Flow-Number
+    cle_change: 0                        # also report a CLE that moves by more than this in a period; 0 is off
     answer_timeout: 2s
     max_report_size: 1MiB                # 65535 if a peer is a relay; a larger report is split
     summary_interval: 60s                # for pcn records

@@ -25,7 +25,9 @@ type PCNEgress struct {
 	Onset           float64              `yaml:"onset"`
 	End             float64              `yaml:"end"`
 	Smoothing       float64              `yaml:"smoothing"`
+	CLEChange       float64              `yaml:"cle_change"`
 	FlowList        int                  `yaml:"flow_list"`
+	FlowNumbers     bool                 `yaml:"flow_numbers"`
 	AnswerTimeout   time.Duration        `yaml:"answer_timeout"`
 	MaxReportSize   Size                 `yaml:"max_report_size"`
 	SummaryInterval time.Duration        `yaml:"summary_interval"`
@@ -44,6 +46,12 @@ func (e *PCNEgress) defaults() { e.AnswerTimeout, e.SummaryInterval = 2*time.Sec
 func (e *PCNEgress) check(at place) {
 	checkOneInterface(at.key("interface"), e.Interface)
 	within(at.key("flow_list"), e.FlowList, 0, maxFlowList)
+	if e.FlowNumbers && e.FlowList == 0 {
+		at.key("flow_numbers").errorf("needs flow_list above 0, or no flow is listed to have a number")
+	}
+	if !(e.CLEChange >= 0 && e.CLEChange < 1) { // NaN fails too
+		at.key("cle_change").errorf("%v is out of range: use a fraction below 1, or 0 for no such reports", e.CLEChange)
+	}
 	within(at.key("answer_timeout"), e.AnswerTimeout, 10*time.Millisecond, 10*time.Minute)
 	within(at.key("summary_interval"), e.SummaryInterval, 100*time.Millisecond, 24*time.Hour)
 	if size := at.key("max_report_size"); size.given() {
@@ -63,6 +71,9 @@ func (e *PCNEgress) complete(at place, p *PCN) {
 	e.Smoothing = fraction(at.key("smoothing"), e.Smoothing, marks.DefaultWeight(p.Period))
 	if e.End > e.Onset && !at.key("onset").failed() {
 		at.key("end").errorf("%v is above the onset threshold, %v", e.End, e.Onset)
+	}
+	if e.CLEChange >= e.Smoothing && !at.key("cle_change").failed() && !at.key("smoothing").failed() {
+		at.key("cle_change").warnf("is never exceeded: one period moves the CLE by at most smoothing, which is %.3g", e.Smoothing)
 	}
 	if e.FlowList > 0 && p.Behaviour == marks.SingleMarking {
 		at.key("flow_list").warnf("under sm, a marked flow need not have crossed an overloaded link")

@@ -42,6 +42,8 @@ func TestPCNErrors(t *testing.T) {
 		"egress: {" + one + "}": "needs an interface, or collectors.capture",
 		"egress: {interface: x, onset: 0.3, end: 0.31, " + one + "}":                                              "end: 0.31 is above the onset threshold, 0.3",
 		"egress: {interface: x, onset: 50, " + one + "}":                                                          "onset: 50 is out of range",
+		"egress: {interface: x, cle_change: 10, " + one + "}":                                                     "cle_change: 10 is out of range",
+		"egress: {interface: x, flow_numbers: true, " + one + "}":                                                 "flow_numbers: needs flow_list",
 		"egress: {interface: 'eth*', " + one + "}":                                                                "is a pattern",
 		"egress: {interface: x, aggregates: [{id: a, tunnel_source: [10.1.1.1]}, {id: b, source: [10.0.0.0/8]}]}": `aggregates[1]: 10.0.0.0/8 of "b" overlaps 10.1.1.1/32 of "a"`,
 		"ingress: {interface: x, aggregates: [{id: a, destination: ['::/0']}, {id: b, destination: ['::/0']}]}":   "overlaps",

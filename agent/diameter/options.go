@@ -97,6 +97,10 @@ type Command struct {
 	// Understands lists the top-level AVPs beyond the base protocol's. Any other with the M bit
 	// is answered with 5001. Nil accepts all.
 	Understands []Key
+	// Required returns what the answer's grammar demands beyond Session-Id, the result and the origin.
+	// The node adds what an answer lacks, also to those that it makes itself, but not to a protocol
+	// error. The request may be damaged or empty. Required must not block, or call the node.
+	Required func(request AVPs) AVPs
 	// Handle must see to it that Answer, Fail or Drop is called, then or later, from any goroutine.
 	Handle func(*Incoming)
 }

@@ -25,16 +25,40 @@ type Incoming struct {
 	conn *conn
 	seen *seenRequest
 	held int // its size, while the handler has it
+	// command is nil if the request is for none that we serve.
+	command *Command
 }
 
 // Answer sends the answer: Session-Id, the result and our origin, then the AVPs, then the
 // request's Proxy-Info. It never blocks. Only the first of Answer, Fail and Drop counts.
-func (in *Incoming) Answer(result Result, avps ...AVP) {
-	answer := in.node.answer(in.Message, result, avps...)
+func (in *Incoming) Answer(result Result, avps ...AVP) { in.end(in.answerThatFits(result, avps)) }
+
+func (in *Incoming) answerThatFits(result Result, avps AVPs) *Message {
+	answer := in.answerInGrammar(result, avps)
 	if answer.size() > MaxMessageSize {
-		answer = in.node.answer(in.Message, UnableToComply, ErrorMessage.New("the answer is too large"))
+		answer = in.answerInGrammar(UnableToComply, AVPs{ErrorMessage.New("the answer is too large")})
 	}
-	in.end(answer)
+	return answer
+}
+
+// answerInGrammar completes an answer. Only one with the E bit is free of its command's grammar
+// (RFC 6733, section 7.2), and a strict peer drops any other that departs from it.
+func (in *Incoming) answerInGrammar(result Result, avps AVPs) *Message {
+	if in.command == nil || result.IsProtocolError() {
+		return in.node.answer(in.Message, result, avps...)
+	}
+	var lacking AVPs
+	if in.command.Required != nil {
+		given := func(required AVP) bool {
+			return slices.ContainsFunc(avps, func(avp AVP) bool { return avp.Key == required.Key })
+		}
+		lacking = slices.DeleteFunc(slices.Clone(in.command.Required(in.AVPs)), given)
+	}
+	answer := in.node.answer(in.Message, result, slices.Concat(lacking, avps)...)
+	if !SessionID.Has(answer.AVPs) { // the request has none that can be read, so this one names no session
+		answer.AVPs = slices.Insert(answer.AVPs, 0, SessionID.New(in.node.host+";0;0"))
+	}
+	return answer
 }
 
 // Fail answers with an *Error's result, text and Failed-AVP, or with 5012 for any other error.
@@ -78,14 +102,16 @@ func (n *Node) receiveRequest(p *peer, request *Message, fault error) {
 	}
 	p.counters.RequestsReceived++
 	in := &Incoming{Message: request, Peer: p.name, node: n, from: p, conn: p.conn}
+	application, command, unserved := p.commandFor(request)
+	in.command = command
+	fault = cmp.Or(fault, n.checkDestination(request), unserved)
 	if fault == nil {
-		fault = n.dispatch(p, in)
+		fault = n.dispatch(p, application, in)
 	}
 	if fault != nil {
 		p.counters.RequestsRefused++
 		n.noisy.Warn("refused a Diameter request", "peer", p.name, "command", request.Command, "error", fault)
-		result, avps := explain(fault)
-		in.send(n.answer(request, result, avps...))
+		in.send(in.answerThatFits(explain(fault)))
 	}
 }
 
@@ -118,16 +144,18 @@ func (n *Node) serveBase(p *peer, request *Message) bool {
 	return true
 }
 
-// dispatch hands a request to its handler, or says why not.
-func (n *Node) dispatch(p *peer, in *Incoming) error {
-	if host := DestinationHost.Or(in.AVPs, ""); !strings.EqualFold(cmp.Or(host, n.host), n.host) {
+func (n *Node) checkDestination(request *Message) error {
+	host := DestinationHost.Or(request.AVPs, "")
+	if !strings.EqualFold(cmp.Or(host, n.host), n.host) {
 		return &Error{Result: UnableToDeliver, Text: fmt.Sprintf("this is %s, not %q", n.host, clip(host))}
 	}
-	application, command, err := p.commandFor(in.Message)
+	return nil
+}
+
+// dispatch hands a request to its handler, or says why not.
+func (n *Node) dispatch(p *peer, application *Application, in *Incoming) error {
+	err := in.command.checkUnderstood(in.AVPs)
 	if err != nil {
-		return err
-	}
-	if err := command.checkUnderstood(in.AVPs); err != nil {
 		return err
 	}
 	if p.unanswered >= maxUnanswered || p.unansweredSize >= maxUnansweredSize {
@@ -142,7 +170,7 @@ func (n *Node) dispatch(p *peer, in *Incoming) error {
 	in.seen, in.held = seen, in.size()
 	p.unanswered++
 	p.unansweredSize += in.held
-	n.mailbox(application.ID).post(func() { command.Handle(in) })
+	n.mailbox(application.ID).post(func() { in.command.Handle(in) })
 	return nil
 }
 

@@ -34,6 +34,8 @@ type EgressOptions struct {
 	AnswerTimeout, SummaryInterval    time.Duration
 	// MaxReportSize is 0 for the most that the peers are known to take.
 	MaxReportSize int
+	// FlowNumbers gives each listed flow a Flow-Number.
+	FlowNumbers bool
 
 	Store  spool.Store
 	Alarms *alarm.Set
@@ -53,6 +55,7 @@ type Egress struct {
 	mu             sync.Mutex
 	estimator      *marks.Estimator
 	reporter       *reporter
+	numbering      flowNumbering
 	periodEnd      time.Time
 	summaryStart   time.Time
 	lastMisencoded time.Time
@@ -110,7 +113,9 @@ func (e *Egress) Live(period *marks.Period) (settled bool) {
 		}
 	}
 	e.reporter.usePath(path)
-	for _, report := range e.client.encode(period.End, e.reporter.due(e.estimator.Levels, period.Flows), e.options.Aggregates, limit) {
+	due := e.reporter.due(e.estimator.Levels, period.Flows)
+	e.numberLocked(due)
+	for _, report := range e.client.encode(period.End, due, e.options.Aggregates, limit) {
 		number, avoid := e.reporter.send(report.states, time.Now())
 		request := e.client.request(report)
 		request.Avoid, request.Done = avoid, func(outcome diameter.Outcome) { e.done(number, report.states, outcome) }
@@ -118,6 +123,17 @@ func (e *Egress) Live(period *marks.Period) (settled bool) {
 		e.options.Node.Send(request)
 	}
 	return settled
+}
+
+func (e *Egress) numberLocked(due []entry) {
+	if !e.options.FlowNumbers {
+		return
+	}
+	for i := range due {
+		for _, flow := range due[i].flows {
+			due[i].flowNumbers = append(due[i].flowNumbers, e.numbering.numberOf(due[i].aggregate, flow))
+		}
+	}
 }
 
 func (e *Egress) done(number uint64, states []state, outcome diameter.Outcome) {

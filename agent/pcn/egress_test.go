@@ -27,7 +27,7 @@ type node struct {
 	clock           time.Time
 }
 
-func newNode(t *testing.T) *node {
+func newNode(t *testing.T, changes ...func(*pcn.EgressOptions)) *node {
 	log := slog.New(slog.NewTextHandler(t.Output(), nil))
 	n := &node{t: t, alarms: alarm.NewSet(log), clock: time.Date(2024, 5, 1, 0, 0, 0, 0, time.UTC)}
 	options := diameter.Options{OriginHost: "gw1.example.net", OriginRealm: "example.net", Alarms: n.alarms, Log: log}
@@ -47,11 +47,15 @@ func newNode(t *testing.T) *node {
 	rig.Eventually(t, "both are connected", func() bool {
 		return !slices.ContainsFunc(peers.Status().Peers, func(p diameter.PeerStatus) bool { return p.State != diameter.StateOpen })
 	})
-	n.Egress = pcn.NewEgress(pcn.EgressOptions{
+	egress := pcn.EgressOptions{
 		Rules:      marks.Rules{Behaviour: marks.ControlledLoad, Period: time.Second, Weight: 1, Onset: 0.5, End: 0.3},
 		Aggregates: []marks.Aggregate{{ID: "a"}, {ID: "b"}}, Codes: pcn.DefaultCodes(), Node: peers, DestinationRealm: decision.Realm,
 		AnswerTimeout: 2 * time.Second, SummaryInterval: time.Hour, Store: spooltest.New(t), Alarms: n.alarms, Log: log,
-	})
+	}
+	for _, change := range changes {
+		change(&egress)
+	}
+	n.Egress = pcn.NewEgress(egress)
 	return n
 }
 

@@ -38,6 +38,10 @@ type Ingress struct {
 	// deciding keeps one decision from choosing among flows that another is changing.
 	deciding sync.Mutex
 
+	// adding is held besides mu while history changes. The Diameter node reads under it alone, since
+	// it has its own lock then, which is otherwise taken after mu.
+	adding sync.Mutex
+
 	mu       sync.Mutex
 	history  history
 	waiting  []openPoll
@@ -65,9 +69,25 @@ func Application(codes Codes, ingress *Ingress) diameter.Application {
 		application.SupportedVendors = append(application.SupportedVendors, codes.Vendor)
 	}
 	if ingress != nil {
-		application.Commands = []diameter.Command{{Code: codes.PollCommand, Understands: []diameter.Key{ingress.aggregateID.Key}, Handle: ingress.serve}}
+		application.Commands = []diameter.Command{{
+			Code: codes.PollCommand, Understands: []diameter.Key{ingress.aggregateID.Key}, Required: ingress.required, Handle: ingress.serve,
+		}}
 	}
 	return application
+}
+
+// required is what even an MPA with an error has (section 4.3.4). PCN-Sent-Info must have a rate
+// that was measured for the polled aggregate (section 4.5.4), so it is left out if there is none.
+func (n *Ingress) required(request diameter.AVPs) diameter.AVPs {
+	aggregate := n.aggregateID.Or(request, "")
+	number, known := n.numbers[aggregate]
+	n.adding.Lock()
+	defer n.adding.Unlock()
+	latest, measured := n.history.find(time.Time{}, time.Now())
+	if !known || !measured {
+		return n.common()
+	}
+	return n.pollAnswer(aggregate, latest.rate(number), latest.end)
 }
 
 func (n *Ingress) serve(request *diameter.Incoming) {
@@ -80,7 +100,7 @@ func (n *Ingress) serve(request *diameter.Incoming) {
 	if err != nil {
 		n.counters.Refused++
 		n.log.Warn("refused a measurement poll", "peer", request.Peer, "error", err)
-		request.Fail(err, n.common()...)
+		request.Fail(err)
 	} else if open := (openPoll{p, request}); !n.answerLocked(open) {
 		n.waiting = append(n.waiting, open)
 	}
@@ -102,7 +122,9 @@ func (n *Ingress) Live(period *marks.Period) {
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	n.adding.Lock()
 	n.history.add(period.End, period.Sent)
+	n.adding.Unlock()
 	n.waiting = slices.DeleteFunc(n.waiting, n.answerLocked)
 }
 

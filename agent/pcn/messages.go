@@ -41,7 +41,10 @@ const (
 	precongestionEnd   = 1
 )
 
-var flowDescription = diameter.Text("Flow-Description", 507).OfVendor(diameter.Vendor3GPP)
+var (
+	flowDescription = diameter.Text("Flow-Description", 507).OfVendor(diameter.Vendor3GPP)
+	flowNumber      = diameter.Unsigned32("Flow-Number", 509).OfVendor(diameter.Vendor3GPP)
+)
 
 // dictionary is the application's AVPs under the configured codes.
 type dictionary struct {
@@ -93,7 +96,7 @@ func (d *dictionary) encode(end time.Time, due []entry, aggregates []marks.Aggre
 			congestion = diameter.AVPs{d.congestion(id, e.cle, e.congested)}
 		}
 		if e.excessRate > 0 {
-			excess = diameter.AVPs{d.excess(id, e.excessRate, e.flows)}
+			excess = diameter.AVPs{d.excess(id, &e)}
 		}
 		size := sizeOf(congestion) + sizeOf(excess)
 		if size > room {
@@ -125,9 +128,12 @@ func (d *dictionary) congestion(id diameter.AVP, cle float64, congested bool) di
 	return d.congestionInfo.New(diameter.AVPs{id, d.cleValue.New(float32(cle)), d.cleReportReason.New(reason)})
 }
 
-func (d *dictionary) excess(id diameter.AVP, rate uint64, flows []marks.Flow) diameter.AVP {
-	members := diameter.AVPs{id, d.excessRate.New(saturated(rate))}
-	for _, flow := range flows {
+func (d *dictionary) excess(id diameter.AVP, e *entry) diameter.AVP {
+	members := diameter.AVPs{id, d.excessRate.New(saturated(e.excessRate))}
+	for _, number := range e.flowNumbers {
+		members = append(members, flowNumber.New(number))
+	}
+	for _, flow := range e.flows {
 		members = append(members, flowDescription.New(describeFlow(flow)))
 	}
 	return d.excessFlowInfo.New(members)

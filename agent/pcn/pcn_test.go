@@ -19,7 +19,7 @@ func TestReportOnTheWire(t *testing.T) {
 	const description = "permit in 17 from 192.0.2.10 5004 to 198.51.100.7 5006"
 	flow, err := parseFlow(description)
 	rig.Check(t, err)
-	due := []entry{{state{0, true}, true, 0.5, math.MaxUint32 + 5, []marks.Flow{flow}}}
+	due := []entry{{state{0, true}, true, 0.5, math.MaxUint32 + 5, []marks.Flow{flow}, nil}}
 	octets := func(codes Codes) string {
 		report := newDictionary(codes).encode(time.Time{}, due, []marks.Aggregate{{ID: "a-b"}}, relayLimit)[0]
 		return hex.EncodeToString((&diameter.Message{AVPs: slices.Concat(report.congestion, report.excess)}).Encode()[20:])

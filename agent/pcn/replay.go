@@ -33,6 +33,7 @@ func (e *Egress) Replay(ctx context.Context, period *marks.Period) (settled bool
 	e.mu.Lock()
 	settled = e.measureLocked(period)
 	due := everyReport(e.estimator.Levels, period.Flows)
+	e.numberLocked(due)
 	e.mu.Unlock()
 	if len(due) == 0 || e.options.Node == nil {
 		return settled, nil

@@ -22,20 +22,23 @@ type entry struct {
 	cle        float64
 	excessRate uint64
 	flows      []marks.Flow
+	// flowNumbers is empty, or has the number of each of flows.
+	flowNumbers []uint32
 }
 
 // everyReport is a period's report to a decision point that has heard all those before it.
 func everyReport(levels []marks.Level, flows map[int][]marks.Flow) (due []entry) {
 	for i := range levels {
-		if level := &levels[i]; level.Crossed || level.Rates.Excess > 0 {
-			due = append(due, newEntry(i, level, level.Crossed, flows[i]))
+		level := &levels[i]
+		if level.IsNews() || level.Rates.Excess > 0 {
+			due = append(due, newEntry(i, level, level.IsNews(), flows[i]))
 		}
 	}
 	return due
 }
 
 func newEntry(aggregate int, level *marks.Level, withState bool, flows []marks.Flow) entry {
-	return entry{state{aggregate, level.Congested}, withState, level.CLE, level.Rates.Excess, flows}
+	return entry{state{aggregate, level.Congested}, withState, level.CLE, level.Rates.Excess, flows, nil}
 }
 
 // reporter decides what to tell the decision point. It keeps no backlog: what could not be told
@@ -73,12 +76,12 @@ func (r *reporter) usePath(path string) {
 	}
 }
 
-// due returns a period's report (section 4.5.2), or nothing if it cannot be sent now.
+// due returns a period's report (sections 4.5.1 and 4.5.2), or nothing if it cannot be sent now.
 func (r *reporter) due(levels []marks.Level, flows map[int][]marks.Flow) (due []entry) {
 	held := r.path == "" || r.probe != 0
 	for i := range levels {
 		level := &levels[i]
-		if level.Crossed {
+		if level.IsNews() {
 			r.owe(i)
 		}
 		if !held && (r.owed[i] || level.Rates.Excess > 0) {

@@ -28,6 +28,8 @@ type Rules struct {
 	Weight float64
 	// Pre-congestion begins when the estimate reaches Onset, and ends when it is below End.
 	Onset, End float64
+	// Change, unless it is 0, is how far the estimate must move in one period for that to count as a jump.
+	Change float64
 }
 
 // Level is an aggregate's state after a period.
@@ -39,6 +41,8 @@ type Level struct {
 	Congested bool
 	// Crossed says that this period changed Congested.
 	Crossed bool
+	// Jumped says that this period moved CLE by more than Rules.Change.
+	Jumped bool
 }
 
 // Estimator keeps the congestion level estimate of each aggregate. It is not safe for concurrent use.
@@ -88,8 +92,12 @@ func (r *Rules) next(before Level, octets Marked) Level {
 	}
 	level.Congested = level.CLE >= r.Onset || before.Congested && level.CLE >= r.End
 	level.Crossed = level.Congested != before.Congested
+	level.Jumped = r.Change > 0 && math.Abs(level.CLE-before.CLE) > r.Change+converged // rounding must not make equal more
 	return level
 }
+
+// IsNews reports whether a decision point is to be told of the level.
+func (l *Level) IsNews() bool { return l.Crossed || l.Jumped }
 
 // Summarise visits the aggregates that have had traffic since the last call, which was this long
 // ago, with their mean rates.

@@ -111,7 +111,7 @@ func TestEstimateReachesItsBounds(t *testing.T) {
 func TestSingleMarkingCountsThresholdMarksAsExcess(t *testing.T) {
 	e := NewEstimator(Rules{Behaviour: SingleMarking, Period: time.Second, Weight: 1, Onset: 0.05, End: 0.03}, 1)
 	e.Step([]Marked{{Unmarked: 90, Threshold: 4, Excess: 6}})
-	if want := (Level{Marked{Unmarked: 90, Excess: 10}, 0.1, true, true}); e.Levels[0] != want || !e.Misencoded {
+	if want := (Level{Marked{Unmarked: 90, Excess: 10}, 0.1, true, true, false}); e.Levels[0] != want || !e.Misencoded {
 		t.Errorf("got %+v", e.Levels[0])
 	}
 }

@@ -40,6 +40,7 @@ var (
 	sentInfo        = diameter.Grouped("PCN-Sent-Info", 64007)
 	sentRate        = diameter.Unsigned32("I-E-Aggregate-Sent-Rate", 64008)
 	flowDescription = diameter.Text("Flow-Description", 507).OfVendor(diameter.Vendor3GPP)
+	flowNumber      = diameter.Unsigned32("Flow-Number", 509).OfVendor(diameter.Vendor3GPP)
 
 	common = diameter.AVPs{diameter.AuthApplicationID.New(Application), diameter.AuthSessionState.New(1)}
 )
@@ -63,6 +64,7 @@ type Excess struct {
 	Aggregate string
 	Rate      uint32
 	Flows     []string
+	Numbers   []uint32
 }
 
 // Silent is the answer of a decision point that gives none.
@@ -163,7 +165,9 @@ func readReport(avps diameter.AVPs) (report Report, err error) {
 	excesses, excessErr := excessFlowInfo.All(avps)
 	for _, info := range excesses {
 		flows, _ := flowDescription.All(info) // any text is sound
-		report.Excess = append(report.Excess, Excess{need(AggregateID, info, &err), need(excessRate, info, &err), flows})
+		numbers, numbersErr := flowNumber.All(info)
+		excessErr = cmp.Or(excessErr, numbersErr)
+		report.Excess = append(report.Excess, Excess{need(AggregateID, info, &err), need(excessRate, info, &err), flows, numbers})
 	}
 	if len(crossings)+len(excesses) == 0 {
 		return report, errors.New("the report is empty")
