@@ -87,7 +87,7 @@ func newParts() []*part {
 			restarts: change.restartsHooks, forget: func(a *Agent) { a.keeper = nil },
 		},
 		// This part is never restarted, so its tasks may call Status and the like, which wait for a reload.
-		{name: "control", steps: []step{(*assembly).startWatching, (*assembly).startControl, (*assembly).startSystemd}, retune: (*assembly).retuneControl},
+		{name: "control", steps: []step{(*assembly).startWatching, (*assembly).watchDescriptors, (*assembly).startControl, (*assembly).startSystemd}, retune: (*assembly).retuneControl},
 		{name: "leases", steps: []step{(*assembly).reconcileLeases}, restarts: change.restartsHooks},
 	}
 }

@@ -18,7 +18,6 @@ const (
 	ignoredBody = 16
 
 	// These hold on TCP.
-	maxConnections     = 512
 	maxHostConnections = 32
 	hostRate           = 200 // requests a second
 	hostBurst          = 1000

@@ -16,6 +16,7 @@ import (
 
 	"tallygate/agent/config"
 	"tallygate/agent/connlimit"
+	"tallygate/platform/descriptors"
 	"tallygate/platform/logs"
 	"tallygate/platform/transport"
 )
@@ -41,7 +42,7 @@ type Server struct {
 func NewServer(handler http.Handler, log *slog.Logger) *Server {
 	s := &Server{handler: handler, log: log, throttled: logs.Throttled(log), listeners: make(map[transport.Endpoint]func())}
 	s.connections = connlimit.Limits{
-		Total: maxConnections, PerClient: maxHostConnections, IPv6Bits: 128,
+		Total: descriptors.API, PerClient: maxHostConnections, IPv6Bits: 128,
 		Refused: func(from netip.Addr) { s.throttled.Warn("api: too many connections", "from", from) },
 	}
 	s.closing, s.close = context.WithCancel(context.Background())

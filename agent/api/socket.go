@@ -26,14 +26,14 @@ func listen(path string) (net.Listener, error) {
 	if err := removeStale(path); err != nil {
 		return nil, err
 	}
-	listener, err := net.Listen("unix", path)
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: path, Net: "unix"})
 	if err != nil {
 		return nil, err
 	}
 	if err := os.Chmod(path, 0o660); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}
-	return listener, nil
+	return newSocketListener(listener), nil
 }
 
 func removeStale(path string) error {

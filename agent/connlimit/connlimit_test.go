@@ -1,12 +1,15 @@
 package connlimit
 
 import (
+	"errors"
 	"io"
 	"net"
 	"net/netip"
 	"testing"
+	"time"
 
 	"tallygate/lab/rig"
+	"tallygate/platform/descriptors"
 )
 
 // oneCaller is a listener with one connection waiting.
@@ -31,7 +34,7 @@ func (f from) RemoteAddr() net.Addr { return &net.TCPAddr{IP: f.address.AsSlice(
 
 func TestLimits(t *testing.T) {
 	refusals := 0
-	limits := &Limits{Total: 5, PerClient: 2, IPv6Bits: 64, Refused: func(netip.Addr) { refusals++ }}
+	limits := &Limits{Total: descriptors.Share{Most: 5}, PerClient: 2, IPv6Bits: 64, Refused: func(netip.Addr) { refusals++ }}
 	call := func(address string, wanted bool) net.Conn {
 		t.Helper()
 		_, far := net.Pipe()
@@ -44,17 +47,26 @@ func TestLimits(t *testing.T) {
 	first := call("192.0.2.1", true)
 	call("::ffff:192.0.2.1", true)
 	call("192.0.2.1", false)
-	call("2001:db8::1", true)
+	greedy := call("2001:db8::1", true)
 	call("2001:db8::2", true)
 	call("2001:db8::3", false)
 	call("2001:db8:0:1::1", true)
-	call("192.0.2.2", false)
+	call("2001:db8:0:1::2", false) // nobody has two more than it
 
 	rig.Check(t, first.Close())
 	rig.Check(t, first.Close())
-	call("192.0.2.1", true)
-	call("192.0.2.2", false)
-	if refusals != 4 {
-		t.Errorf("%d refusals were told", refusals)
+	call("192.0.2.3", true)
+	call("192.0.2.3", false)
+
+	call("192.0.2.2", true)
+	_, err := greedy.Write([]byte{0})
+	if !errors.Is(err, io.ErrClosedPipe) {
+		t.Errorf("the oldest connection of the client with most got %v", err)
+	}
+	call("192.0.2.4", false)
+	limits.Stale = time.Nanosecond
+	call("192.0.2.4", true)
+	if refusals != 5 || limits.open != 5 {
+		t.Errorf("%d refusals were told, and %d connections are open", refusals, limits.open)
 	}
 }

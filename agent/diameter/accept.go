@@ -11,12 +11,13 @@ import (
 	"strings"
 	"time"
 
+	"tallygate/platform/descriptors"
 	"tallygate/platform/transport"
 )
 
 const (
-	// Connections that have not said who they are. One source cannot take every place.
-	maxHandshakes, maxHandshakesPerSource = 256, 16
+	// One source cannot take every place for connections that have not said who they are.
+	maxHandshakesPerSource = 16
 
 	maxCERSize  = 64 << 10
 	acceptPause = 100 * time.Millisecond
@@ -49,7 +50,7 @@ func (n *Node) beginHandshake(source netip.Addr) bool {
 			same++
 		}
 	}
-	if len(n.handshakes) >= maxHandshakes || same >= maxHandshakesPerSource {
+	if same >= maxHandshakesPerSource || !descriptors.Diameter.Admits(len(n.handshakes)) {
 		return false
 	}
 	n.handshakes = append(n.handshakes, source)

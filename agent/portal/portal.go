@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"tallygate/agent/connlimit"
+	"tallygate/platform/descriptors"
 	"tallygate/platform/logs"
 )
 
@@ -20,7 +21,9 @@ const (
 	// patience is how long a client has for its request, and again for reading the answer.
 	patience = 5 * time.Second
 
-	maxConnections       = 1024
+	// stale is long for a request: a connection of that age gives way when every place is taken.
+	stale = time.Second
+
 	maxClientConnections = 32
 	// clientBits takes an IPv6 subnet for one client, who can use any address in it.
 	clientBits = 64
@@ -49,7 +52,7 @@ func Listen(options Options) (*Portal, error) {
 	if err != nil {
 		return nil, fmt.Errorf("listen for redirected HTTP: %w", err)
 	}
-	limits := &connlimit.Limits{Total: maxConnections, PerClient: maxClientConnections, IPv6Bits: clientBits}
+	limits := &connlimit.Limits{Total: descriptors.Responder, Stale: stale, PerClient: maxClientConnections, IPv6Bits: clientBits}
 	return &Portal{options.Lookup, logs.Throttled(options.Log), limits.Apply(listener)}, nil
 }
 

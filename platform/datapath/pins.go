@@ -12,6 +12,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"tallygate/platform/descriptors"
 	"tallygate/platform/owner"
 )
 
@@ -143,7 +144,7 @@ func (p *pinDir) adopt(name string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
 func makePinned(path string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
 	m, err := ebpf.NewMap(spec)
 	if err != nil {
-		return nil, err
+		return nil, descriptors.Blame(err)
 	}
 	if err := m.Pin(path); err != nil {
 		_ = m.Close()

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"tallygate/platform/alarm"
+	"tallygate/platform/descriptors"
 	"tallygate/platform/host"
 	"tallygate/platform/links"
 	"tallygate/platform/logs"
@@ -149,6 +150,9 @@ func (f *Firewall) followLinks() {
 }
 
 func (f *Firewall) audit() {
+	if descriptors.Exhausted() {
+		return // a table that cannot be read is not lost
+	}
 	f.tableMu.Lock()
 	defer f.tableMu.Unlock()
 	if err := f.table.verify(); err != nil {
@@ -159,9 +163,10 @@ func (f *Firewall) audit() {
 }
 
 func (f *Firewall) restoreLocked(cause error) {
+	cause = descriptors.Blame(cause)
 	outcome := "it has been restored; have your firewall flush its own tables, and not the whole ruleset"
 	if err := f.table.install(f.safeLinks()); err != nil {
-		outcome = "nothing is redirected, and unattached links may forward: " + err.Error()
+		outcome = "nothing is redirected, and unattached links may forward: " + descriptors.Blame(err).Error()
 	}
 	f.lostAt = time.Now()
 	f.options.Alarms.Raise(AlarmTableLost, "",

@@ -24,6 +24,7 @@ var severities = map[alarm.Name]string{
 	"conntrack_not_tracking":  critical,
 	"crane_no_server":         warning,
 	"datapath_left":           warning,
+	"descriptors_low":         warning,
 	"diameter_no_path":        critical,
 	"diameter_peer_down":      warning,
 	"disk_full":               critical,

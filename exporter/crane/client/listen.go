@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"tallygate/exporter/crane/wire"
+	"tallygate/platform/descriptors"
 	"tallygate/platform/transport"
 )
 
@@ -97,6 +98,9 @@ func (c *Client) admit(socket net.Conn, source netip.AddrPort) error {
 	}
 	if open >= entries+spareConnections {
 		return fmt.Errorf("this address has %d connections already", open)
+	}
+	if open > entries && !descriptors.CRANE.Admits(len(c.conns)) { // each address keeps one spare, to replace a dead connection
+		return fmt.Errorf("this address has %d connections already, and file descriptors are scarce", open)
 	}
 	c.lastLink++
 	admitted := &conn{
