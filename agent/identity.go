@@ -3,8 +3,11 @@ package agent
 import (
 	"cmp"
 	"errors"
+	"io"
+	"path/filepath"
 	"time"
 
+	"tallygate/agent/backup"
 	"tallygate/agent/config"
 	"tallygate/agent/diameter"
 	"tallygate/agent/identity"
@@ -64,7 +67,7 @@ func (a *assembly) witnessOptions() (identity.Options, error) {
 // disownReports keeps stale state from reporting what its original may have, and records the gap.
 func (a *assembly) disownReports(update *spool.Update) error {
 	now := time.Now()
-	_, since := a.spool.Opened()
+	since := a.witnesses.Written()
 	if since.IsZero() || since.After(now) {
 		since = now
 	}
@@ -75,6 +78,11 @@ func (a *assembly) disownReports(update *spool.Update) error {
 	subscriber.Disown(update)
 	kernel.Disown(update)
 	return diameter.AdvanceStateID(a.spool, update, now)
+}
+
+// Backup copies the state folder.
+func (a *Agent) Backup(to io.Writer) error {
+	return backup.Write(to, filepath.Dir(a.spool.Status().Path), a.spool)
 }
 
 // closeSpool closes the witnesses last, so that they hear of every commit.

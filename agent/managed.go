@@ -168,7 +168,7 @@ type trialNote struct {
 	Version int `json:"version"`
 }
 
-func trialPath(c *config.Config) string { return filepath.Join(string(c.StateDir), "config.trial") }
+func trialPath(c *config.Config) string { return filepath.Join(string(c.StateDir), config.TrialName) }
 
 func (a *Agent) removeTrialNote() {
 	if err := config.RemoveState(trialPath(a.inForce.Config)); err != nil {

@@ -85,12 +85,11 @@ func (c *Client) exchange(ctx context.Context, r request) (status int, body []by
 	if r.ifMatch != "" {
 		sent.Header.Set("If-Match", r.ifMatch)
 	}
-	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.socket)
+	conn, release, err := c.dial(ctx)
 	if err != nil {
 		return 0, nil, err
 	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	defer release()
 	writeErr := sent.Write(conn) // the agent may refuse a request without reading all of it
 	response, err := http.ReadResponse(bufio.NewReader(conn), sent)
 	if err != nil {
@@ -101,10 +100,24 @@ func (c *Client) exchange(ctx context.Context, r request) (status int, body []by
 	return response.StatusCode, body, err
 }
 
+// dial returns a connection that also ends with the context.
+func (c *Client) dial(ctx context.Context) (conn net.Conn, release func(), err error) {
+	conn, err = new(net.Dialer).DialContext(ctx, "unix", c.socket)
+	if err != nil {
+		return nil, nil, err
+	}
+	hangUp := func() { _ = conn.Close() }
+	stop := context.AfterFunc(ctx, hangUp)
+	return conn, func() { stop(); hangUp() }, nil
+}
+
+// ErrNoAgent is wrapped by the error for a socket that nothing listens on.
+var ErrNoAgent = errors.New("no agent is answering")
+
 func (c *Client) explain(err error) error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
-		return fmt.Errorf("no agent is answering on %s: start it, or name its socket with --socket", c.socket)
+		return fmt.Errorf("%w on %s: start it, or name its socket with --socket", ErrNoAgent, c.socket)
 	case errors.Is(err, fs.ErrPermission):
 		return fmt.Errorf("no permission to use %s: run as root, or as a member of the agent's group", c.socket)
 	default:

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
@@ -35,6 +36,7 @@ type smallAgent struct {
 
 func (a *smallAgent) Ledger() *subscriber.Ledger             { return a.ledger }
 func (a *smallAgent) Keeper() *access.Keeper                 { return a.keeper }
+func (*smallAgent) Backup(io.Writer) error                   { return nil }
 func (*smallAgent) Status() Status                           { return Status{} }
 func (*smallAgent) Checkup() Checkup                         { return Checkup{} }
 func (*smallAgent) Readiness() Readiness                     { return ReadyUnless() }

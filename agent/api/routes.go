@@ -26,6 +26,7 @@ const (
 type Agent interface {
 	Configurable
 	Watched
+	Backup(to io.Writer) error
 	Keeper() *access.Keeper
 	Status() Status
 	Checkup() Checkup
@@ -59,6 +60,7 @@ func Handler(agent Agent) http.Handler {
 	routePCN(mux, agent.PCNIngress)
 	routeForecast(mux, agent.Forecast)
 	routeHealth(mux, agent)
+	routeBackup(mux, agent.Backup)
 	routeWatching(mux, agent)
 	return mux
 }

@@ -162,6 +162,10 @@ var Routes = []Route{
 		Summary: "Read the agent's own file, and the certificates and secrets, again",
 	},
 	{
+		Name: "backUp", Pattern: "POST /v1/backup", Role: local, Media: backupMedia,
+		Summary: "A consistent copy of all of state_dir",
+	},
+	{
 		Name: "passHookEvents", Pattern: "POST /v1/hook", Role: local, Answer: reflect.TypeFor[struct{}](),
 		Summary: "Apply an access server's events",
 		Body:    reflect.TypeFor[[]access.Event](), MaxBody: maxHookSize,

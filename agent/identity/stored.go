@@ -38,10 +38,13 @@ func (l lineage) commit(store spool.Store) error {
 }
 
 // MarkRestored makes a copy of the state Stale at its next start, with or without a witness.
-func MarkRestored(store spool.Store) error {
+func MarkRestored(store *spool.Spool) error {
 	stored, err := loadLineage(store)
 	if err != nil {
 		return err
+	}
+	if !stored.Restored {
+		_, stored.Written = store.Opened()
 	}
 	stored.Restored = true
 	return stored.commit(store)

@@ -8,6 +8,7 @@ package identity
 
 import (
 	"slices"
+	"time"
 
 	"tallygate/spool"
 )
@@ -43,8 +44,9 @@ type lineage struct {
 	Witnessed bool `json:"witnessed"`
 	// Heard is what the witnesses said before this generation. A kill can leave them saying it.
 	Heard []testimony `json:"heard"`
-	// Restored is set by `spool restore`, which needs no witness to know.
-	Restored bool `json:"restored"`
+	// Restored is set by `spool restore`, which needs no witness to know. Written is then the time of the last commit before that.
+	Restored bool      `json:"restored"`
+	Written  time.Time `json:"written,omitzero"`
 	// Unannounced says that no running agent has raised the alarm for a stale start yet.
 	Unannounced bool `json:"unannounced"`
 }

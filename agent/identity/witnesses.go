@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"time"
 
 	"tallygate/platform/datapath"
 	"tallygate/platform/host"
@@ -91,6 +92,15 @@ func (w *Witnesses) hearPins(options Options) {
 
 // Verdict is what the witnesses made of the state.
 func (w *Witnesses) Verdict() Verdict { return w.evidence.verdict() }
+
+// Written is when an agent last committed to the state, or zero if that is not known.
+func (w *Witnesses) Written() time.Time {
+	if w.evidence.Restored {
+		return w.evidence.Written
+	}
+	_, written := w.spool.Opened()
+	return written
+}
 
 // MayBeOutrun reports whether another copy of the state may have read this boot's counters further.
 // Unknown state may, if it has run in this boot and its witness has been taken away.

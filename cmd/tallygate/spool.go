@@ -16,11 +16,12 @@ import (
 )
 
 func newSpoolCommand() *cobra.Command {
-	cmd := newGroup("spool", "Check, export or repair a stopped agent's spool")
+	cmd := newGroup("spool", "Back up, restore, check, export or repair the spool")
 	cmd.AddCommand(
 		newSpoolAction("check", "Read the whole spool and report any damage", checkSpool),
 		newSpoolAction("export", "Print the undelivered records that can be read, as JSON Lines", exportSpool),
 		newSpoolAction("repair", "Rebuild a damaged spool from what can be read, and keep the damaged file", repairSpool),
+		newSpoolBackupCommand(), newSpoolRestoreCommand(),
 	)
 	return cmd
 }
