@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -34,7 +35,7 @@ func newDoctorCommand() *cobra.Command {
 			"With no configuration file it checks for every feature. It exits with 1 only if something needed is broken.",
 		Args: cobra.NoArgs,
 		RunE: action(func(cmd *cobra.Command, _ []string) error {
-			d, err := diagnose(file, cmd.Flags().Changed("config"))
+			d, err := diagnose(cmd.Context(), file, cmd.Flags().Changed("config"))
 			if err != nil {
 				return err
 			}
@@ -54,7 +55,7 @@ func newDoctorCommand() *cobra.Command {
 	return cmd
 }
 
-func diagnose(file string, named bool) (diagnosis, error) {
+func diagnose(ctx context.Context, file string, named bool) (diagnosis, error) {
 	loaded, err := config.LoadInForce(file)
 	survey := !named && errors.Is(err, fs.ErrNotExist)
 	if survey {
@@ -65,6 +66,7 @@ func diagnose(file string, named bool) (diagnosis, error) {
 	plan := doctor.PlanOf(loaded.Config)
 	plan.Survey = survey
 	findings := doctor.Examine(plan, file)
+	findings = append(findings, doctor.AskAgent(ctx, loaded.Config)...)
 	if survey {
 		file = ""
 	} else if loaded.Author != nil {

@@ -25,9 +25,8 @@ const DefaultReceiveBuffer = 8 << 20
 const FlowSize = 400
 
 const (
-	notTrackingAlarm alarm.Name = "conntrack_not_tracking"
-	noCountersAlarm  alarm.Name = "conntrack_no_counters"
-	tableFullAlarm   alarm.Name = "conntrack_max_flows"
+	noCountersAlarm alarm.Name = "conntrack_no_counters"
+	tableFullAlarm  alarm.Name = "conntrack_max_flows"
 )
 
 // Options configures the source.
@@ -92,8 +91,6 @@ func checkHost(options Options) error {
 		switch {
 		case finding.Level == host.Broken:
 			return errors.New(finding.String())
-		case finding.Level == host.Warning && finding.Check == conntrack.TrackingCheck:
-			options.Alarms.Raise(notTrackingAlarm, "", finding.String())
 		case finding.Level == host.Warning:
 			options.Log.Warn("conntrack may miss traffic", "detail", finding.String())
 		case finding.Level == host.Note:
@@ -138,9 +135,6 @@ func (s *Source) Largest(n int) []record.Flow {
 // report tells the operator what a sweep met.
 func (s *Source) report(met census) {
 	alarms := s.options.Alarms
-	if met.connections > 0 {
-		alarms.Clear(notTrackingAlarm, "")
-	}
 	if met.bare > 0 {
 		alarms.Raise(noCountersAlarm, "", fmt.Sprintf(
 			"%d connections have no counters and go unmetered until they end: they began while nf_conntrack_acct was 0", met.bare))

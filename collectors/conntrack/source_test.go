@@ -263,15 +263,3 @@ func TestAccountingMustBeOn(t *testing.T) {
 	rig.Check(t, b.run(source)())
 	b.expect(topology.Count{}, 1)
 }
-
-func TestAnAlarmSaysThatNothingIsTracked(t *testing.T) {
-	b := newBench(t)
-	b.Run("nft", "flush ruleset")
-	b.run(b.open())
-	if !b.store.Alarms.Raised(notTrackingAlarm) {
-		t.Error("no alarm")
-	}
-	b.TrackConnections()
-	b.Up(topology.IPv4).UDP(1, 1)
-	rig.Eventually(t, "the alarm clears", func() bool { return !b.store.Alarms.Raised(notTrackingAlarm) })
-}

@@ -47,7 +47,6 @@ type sweep struct {
 
 // census counts what a sweep met.
 type census struct {
-	connections int
 	// surplus had no room for an account, and bare have no counters.
 	surplus, bare int
 }
@@ -69,7 +68,6 @@ func (l *ledger) observe(e conntrack.Entry) error {
 	if _, ended := l.sweep.ended[k]; ended || e.Dying {
 		return nil
 	}
-	l.sweep.census.connections++
 	if e.Counters == (conntrack.Counters{}) && !l.knows(k) {
 		l.sweep.census.bare++
 		return nil

@@ -20,6 +20,7 @@ var checks = []func(*View) []Fault{
 	countedTwice,
 	stackedBypasses,
 	flowtableBypasses,
+	xdpPrograms,
 }
 
 // Scope is where a configuration meters and enforces.
@@ -83,6 +84,8 @@ type View struct {
 
 	stack     stack
 	addresses map[int][]netip.Prefix
+	// compared has the links whose own counters a running agent holds against the programs'.
+	compared map[int]bool
 }
 
 func newView(scope Scope, present []links.Link, rules conntrack.Ruleset) *View {
@@ -110,7 +113,8 @@ func Inspect(scope Scope) (findings []host.Finding) {
 	if err != nil {
 		findings = append(findings, host.Finding{Check: check, Level: host.Note, Detail: "flowtables were not checked: " + err.Error()})
 	}
-	for _, fault := range newView(scope, present, rules).faults() {
+	view := newView(scope, present, rules)
+	for _, fault := range append(view.faults(), overtaken(view)...) {
 		findings = append(findings, fault.Finding())
 	}
 	if len(findings) == 0 {

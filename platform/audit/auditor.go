@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"time"
 
 	"tallygate/platform/alarm"
@@ -24,6 +25,9 @@ const (
 	gapInterval = time.Minute
 )
 
+// FoundByWatching is the alarms that only an Auditor can find.
+var FoundByWatching = []alarm.Name{AlarmForeignProgram, AlarmCountersDiffer}
+
 // Options configures an Auditor.
 type Options struct {
 	Scope
@@ -38,10 +42,12 @@ type Options struct {
 
 // Auditor keeps looking for faults.
 type Auditor struct {
-	options Options
-	rules   *conntrack.RuleWatcher
-	gaps    gaps
-	raised  map[identity]struct{}
+	options    Options
+	rules      *conntrack.RuleWatcher
+	tracking   tracking
+	comparison comparison
+	gaps       gaps
+	raised     map[identity]struct{}
 	// took is the length of the last round.
 	took time.Duration
 }
@@ -57,6 +63,7 @@ func Open(options Options) (*Auditor, error) {
 	a := &Auditor{options: options, rules: conntrack.WatchRules(), gaps: gaps{report: options.ReportGap}}
 	if options.Datapath != nil {
 		a.gaps.settled = options.Datapath.Settled()
+		a.comparison.datapath = options.Datapath
 	}
 	err := a.round()
 	if err != nil {
@@ -77,7 +84,7 @@ func (a *Auditor) Run(ctx context.Context) error {
 	return errors.Join(err, a.close())
 }
 
-func (a *Auditor) close() error { return a.rules.Close() }
+func (a *Auditor) close() error { return errors.Join(a.tracking.hold.Set(0), a.rules.Close()) }
 
 // rest waits for the next round, and reports false if ctx ends first.
 func (a *Auditor) rest(ctx context.Context) bool {
@@ -102,11 +109,30 @@ func (a *Auditor) round() error {
 		a.options.Log.Warn("the audit cannot read the host, and will try again", "error", err)
 		return nil
 	}
-	view := newView(a.options.Scope, present, rules)
-	faults := view.faults()
+	faults := a.look(newView(a.options.Scope, present, rules))
 	a.took = time.Since(began)
 	a.announce(faults)
 	return a.settle(faults, false)
+}
+
+// look adds to the checks those that need a memory, or that mend.
+func (a *Auditor) look(v *View) (faults []Fault) {
+	if v.Conntrack {
+		var mended bool
+		faults, mended = a.tracking.check(v.Rules)
+		if mended {
+			a.gaps.include(a.gaps.settled)
+		}
+	}
+	if a.options.Datapath != nil {
+		attached := a.options.Datapath.Attachments()
+		faults = slices.Concat(faults, a.comparison.sample(v, attached), contested(attached))
+		v.compared = make(map[int]bool, len(attached))
+		for _, link := range attached {
+			v.compared[link.Index] = countsOnlyItsOwn(link.Link)
+		}
+	}
+	return append(faults, v.faults()...)
 }
 
 // announce makes the alarms those of the faults. Of two faults with one alarm and subject, the first is shown.

@@ -49,7 +49,7 @@ func checkRules(t *testing.T, payload []byte) {
 	if rules.addRule(0, payload) != nil || rules.addFlowtable(0, payload) != nil {
 		return
 	}
-	for _, finding := range rules.bypasses() {
+	for _, finding := range rules.Bypasses() {
 		if mend := finding.Mend; mend != "" && (strings.Count(mend, ";") != 2 || strings.Count(mend, "'") != 2 || strings.Contains(mend, "\n")) {
 			t.Errorf("a name changes the command: %s", mend)
 		}

@@ -33,10 +33,11 @@ func Inspect() []host.Finding {
 	if err != nil {
 		return append(findings, host.Finding{Check: "conntrack_rules", Level: host.Note, Detail: err.Error()})
 	}
-	// The rules of legacy iptables are not read, so a table of theirs gets the benefit of the doubt.
-	rules.tracksIPv4 = rules.tracksIPv4 || hasLegacyTables("ip")
-	rules.tracksIPv6 = rules.tracksIPv6 || hasLegacyTables("ip6")
-	return append(append(findings, rules.tracking()), rules.bypasses()...)
+	findings = append(findings, rules.Tracking())
+	for _, bypass := range rules.Bypasses() {
+		findings = append(findings, bypass.Finding)
+	}
+	return findings
 }
 
 func setting(name string) (string, error) { return host.Sysctl("net.netfilter.nf_conntrack_" + name) }
@@ -61,14 +62,27 @@ func hasLegacyTables(family string) bool {
 	return err == nil && len(names) > 0
 }
 
-func (r Ruleset) tracking() host.Finding {
+// Tracked returns the families for which some rule turns tracking on. The rules of legacy
+// iptables are not read, so a table of theirs gets the benefit of the doubt.
+func (r Ruleset) Tracked() (families Families) {
+	if r.tracksIPv4 || hasLegacyTables("ip") {
+		families |= IPv4
+	}
+	if r.tracksIPv6 || hasLegacyTables("ip6") {
+		families |= IPv6
+	}
+	return families
+}
+
+// Tracking puts Tracked into words.
+func (r Ruleset) Tracking() host.Finding {
 	finding := host.Finding{Check: TrackingCheck, Level: host.Warning, Mend: trackCommand}
-	switch {
-	case r.tracksIPv4 && r.tracksIPv6:
+	switch r.Tracked() {
+	case IPv4 | IPv6:
 		return host.Finding{Check: TrackingCheck, Level: host.OK, Detail: "the firewall turns connection tracking on"}
-	case r.tracksIPv4:
+	case IPv4:
 		finding.Check, finding.Detail = "conntrack_ipv6", "no firewall rule makes conntrack track IPv6, so only IPv4 is metered"
-	case r.tracksIPv6:
+	case IPv6:
 		finding.Check, finding.Detail = "conntrack_ipv4", "no firewall rule makes conntrack track IPv4, so only IPv6 is metered"
 	default:
 		finding.Detail = "no firewall rule makes conntrack track connections in this network namespace, so nothing is metered"
@@ -76,10 +90,18 @@ func (r Ruleset) tracking() host.Finding {
 	return finding
 }
 
-// bypasses finds the ways by which packets pass without being counted.
-func (r Ruleset) bypasses() (findings []host.Finding) {
+// Bypass is a way by which packets pass without conntrack's counting them.
+type Bypass struct {
+	host.Finding
+	// Subject names the chain or the flowtable.
+	Subject string
+}
+
+// Bypasses lists those that the rules make.
+func (r Ruleset) Bypasses() (findings []Bypass) {
 	warn := func(check, mend, format string, subject object) {
-		findings = append(findings, host.Finding{Check: check, Level: host.Warning, Detail: fmt.Sprintf(format, subject), Mend: mend})
+		finding := host.Finding{Check: check, Level: host.Warning, Detail: fmt.Sprintf(format, subject), Mend: mend}
+		findings = append(findings, Bypass{finding, subject.String()})
 	}
 	for _, chain := range r.untracking {
 		warn("conntrack_notrack", "", "chain %s has a notrack rule, and what it matches is not metered: remove it, or use collectors.kernel", chain)

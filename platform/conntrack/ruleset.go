@@ -85,7 +85,7 @@ func (r *Ruleset) addRule(_ uint16, payload []byte) error {
 			if !slices.Contains(r.untracking, chain) {
 				r.untracking = append(r.untracking, chain)
 			}
-		case slices.Contains(trackers, name):
+		case slices.Contains(trackers, name) && chain.table != holdTable:
 			r.tracksIPv4 = r.tracksIPv4 || family != unix.NFPROTO_IPV6
 			r.tracksIPv6 = r.tracksIPv6 || family != unix.NFPROTO_IPV4
 		}

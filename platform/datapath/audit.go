@@ -4,16 +4,23 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+
+	"tallygate/platform/descriptors"
 )
 
-// No event tells of a removed pin, and anyone with tc can remove a filter. So the attachments
-// are checked in turn, a bounded number at a time.
+// No event tells of a removed pin or of a new TCX program, and anyone with tc can add or remove a filter.
+// So the attachments are checked in turn, a bounded number at a time.
 const (
 	auditInterval = 2 * time.Second
-	auditBatch    = 256
+	auditBatch    = 2048
+	// lapseInterval is how often a lapse that goes on is told again.
+	lapseInterval = time.Minute
 )
 
 func (d *Datapath) audit() {
+	if descriptors.Exhausted() {
+		return // every attachment would look lost
+	}
 	if err := d.pins.restore(); err != nil {
 		d.alarms.Raise(AlarmPinsLost, "", err.Error())
 	} else {
@@ -39,17 +46,31 @@ func (d *Datapath) audit() {
 }
 
 func (d *Datapath) auditPort(p *port) {
-	if p.attached && !p.broken && d.hooks.intact(p.Index) {
+	found := absent
+	if p.attached {
+		found = d.placeOn(p)
+	}
+	if found == first && !p.broken {
 		p.sound = Now()
 		return
 	}
 	if _, err := netlink.LinkByIndex(p.Index); err != nil {
 		return // the news of its removal is on the way
 	}
-	if p.attached {
+	if found == behind {
+		d.log.Warn("another program was attached in front of the datapath; getting back in front", "interface", p.Name)
+		p.noteOvertaken()
+	} else if p.attached {
 		d.log.Warn("the datapath was removed from an interface; attaching it again", "interface", p.Name)
+	}
+	if p.attached {
 		p.attached, p.broken = false, true
 		d.setWorking(p, 0)
 	}
 	_ = d.reconcile(p) // it has raised an alarm
+	if p.broken && (p.lapseTold == 0 || Now()-p.lapseTold >= lapseInterval) {
+		d.tellLapse(p)
+		p.sound = Now()
+		p.lapseTold = p.sound
+	}
 }

@@ -87,6 +87,10 @@ func (d *Datapath) claim(r role, patterns links.Patterns) (*Claim, error) {
 		if p.entry.Roles&r != 0 && (!inherited || !p.adopted) {
 			claim.continuous = false
 		}
+		// Where flows are counted, their source reports the time between two processes.
+		if r == roleCredit && inherited && !p.adopted && p.entry.Roles&(roleCredit|roleFlows) == roleCredit && d.Settled() != 0 {
+			claim.noteLapse(d.Settled() - auditInterval)
+		}
 		d.warnOfOverlap(p)
 	}
 	for _, pattern := range patterns {

@@ -46,21 +46,28 @@ type survey struct {
 	ours     []netlink.Filter
 	others   int
 	ownQdisc bool
+	// overtaken says, for each direction, that another tool's filter runs before ours.
+	overtaken [len(directions)]bool
 }
 
 func (c clsactHooks) survey(index int) (survey, error) {
 	var found survey
-	for _, parent := range filterParents {
+	for d, parent := range filterParents {
 		filters, err := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}, parent)
 		if err != nil {
 			return survey{}, fmt.Errorf("list tc filters: %w", err)
 		}
-		for _, filter := range filters {
-			bpf, ok := filter.(*netlink.BpfFilter)
-			if !ok || bpf.Handle != c.handle || bpf.Name != filterName && bpf.Name != filterNameOwnQdisc {
+		rivals := false
+		for _, filter := range filters { // in the order in which they run
+			bpf, isBPF := filter.(*netlink.BpfFilter)
+			anAgents := isBPF && (bpf.Name == filterName || bpf.Name == filterNameOwnQdisc)
+			if !anAgents || bpf.Handle != c.handle {
+				chain := filter.Attrs().Chain
+				rivals = rivals || !anAgents && (chain == nil || *chain == 0)
 				found.others++
 				continue
 			}
+			found.overtaken[d] = rivals
 			found.ours = append(found.ours, c.filter(index, parent, -1, ""))
 			found.ownQdisc = found.ownQdisc || bpf.Name == filterNameOwnQdisc
 		}
@@ -90,6 +97,13 @@ func (c clsactHooks) attach(index int, programs programs) (adopted bool, err err
 		name = filterNameOwnQdisc
 	}
 	for _, d := range directions {
+		if found.overtaken[d] {
+			// Of the filters with one priority, the newest runs first.
+			err := netlink.FilterDel(c.filter(index, filterParents[d], -1, ""))
+			if err != nil {
+				return false, fmt.Errorf("move the %s filter to the front: %w", d, err)
+			}
+		}
 		// Under the same handle, the kernel exchanges the programs in one step.
 		err := netlink.FilterReplace(c.filter(index, filterParents[d], programs[d].FD(), name))
 		if errors.Is(err, unix.EINVAL) && found.others > 0 {
@@ -102,7 +116,7 @@ func (c clsactHooks) attach(index int, programs programs) (adopted bool, err err
 			return false, fmt.Errorf("add a tc filter (is the module cls_bpf missing?): %w", err)
 		}
 	}
-	return len(found.ours) == len(directions), nil
+	return found.place() == first, nil
 }
 
 func ensureClsact(index int) (made bool, err error) {
@@ -122,9 +136,23 @@ func ensureClsact(index int) (made bool, err error) {
 	return false, err
 }
 
-func (c clsactHooks) intact(index int) bool {
+func (c clsactHooks) place(index int) place {
 	found, err := c.survey(index)
-	return err == nil && len(found.ours) == len(directions)
+	if err != nil {
+		return absent
+	}
+	return found.place()
+}
+
+func (s survey) place() place {
+	switch {
+	case len(s.ours) != len(directions):
+		return absent
+	case s.overtaken[ingress] || s.overtaken[egress]:
+		return behind
+	default:
+		return first
+	}
 }
 
 func (c clsactHooks) detach(index int) error {

@@ -17,11 +17,10 @@ const (
 
 // hooks puts the programs on interfaces, in a way that outlives the process.
 type hooks interface {
-	// attach puts the programs in place of an earlier process's, with no packet missed or seen
-	// twice. It reports whether there were such programs in both directions.
+	// attach puts the programs first, in place of an earlier process's, with no packet seen twice.
+	// It reports whether there were such programs, first in both directions. Then no packet is missed either.
 	attach(index int, programs programs) (adopted bool, err error)
-	// intact reports whether both directions are still attached.
-	intact(index int) bool
+	place(index int) place
 	// detach does nothing if there is nothing to remove.
 	detach(index int) error
 	// attached lists the interfaces, present or gone, with anything to remove.

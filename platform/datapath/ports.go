@@ -18,6 +18,8 @@ type port struct {
 	entry interfaceEntry
 	// hooked and otherHooked say that there may be something to detach, by each method.
 	hooked, otherHooked bool
+	// promoted says that the port has TCX although clsact is the method, to get in front of another TCX program.
+	promoted bool
 	// attached says that this process's programs are on, and adopted that they followed others with no gap.
 	attached, adopted bool
 	// working is the roles that the claims count as attached.
@@ -25,6 +27,10 @@ type port struct {
 	// sound is when the port was last known to be as it should. If it is not so now, broken is set.
 	sound  time.Duration
 	broken bool
+	// attachedAt is when the programs were last put in place, and lapseTold when a claim last heard of a lapse that goes on.
+	attachedAt, lapseTold time.Duration
+	// overtaken is when another program was last found in front.
+	overtaken, contestedUntil time.Duration
 }
 
 func (d *Datapath) addPort(link links.Link) *port {
@@ -179,15 +185,18 @@ func (d *Datapath) equip(p *port, roles role) (err error) {
 		if err != nil {
 			return err
 		}
+		d.chooseMethod(p)
 		// A short gap is better than both methods counting at once.
 		if err := d.unhookOther(p); err != nil {
 			return err
 		}
 		p.hooked = true
-		if p.adopted, err = d.hooks.attach(p.Index, d.objects.programs); err != nil {
+		chosen, _ := d.hooksOf(p)
+		p.adopted, err = chosen.attach(p.Index, d.objects.programs)
+		if err != nil {
 			return err
 		}
-		p.attached = true
+		p.attached, p.attachedAt = true, Now()
 		d.endLapse(p)
 	}
 	d.setWorking(p, roles&d.decided)
@@ -209,7 +218,9 @@ func (d *Datapath) release(p *port) error {
 	}
 	p.attached = false
 	if p.hooked {
-		if err := d.hooks.detach(p.Index); err != nil {
+		chosen, _ := d.hooksOf(p)
+		err := chosen.detach(p.Index)
+		if err != nil {
 			return err
 		}
 		p.hooked = false
@@ -221,7 +232,8 @@ func (d *Datapath) unhookOther(p *port) error {
 	if !p.otherHooked {
 		return nil
 	}
-	err := d.otherHooks.detach(p.Index)
+	_, other := d.hooksOf(p)
+	err := other.detach(p.Index)
 	p.otherHooked = err != nil
 	return err
 }
@@ -247,16 +259,22 @@ func (d *Datapath) announce() {
 	}
 }
 
-// endLapse tells one of the port's claims if it has been without the programs, so that there is one gap.
 func (d *Datapath) endLapse(p *port) {
+	if p.broken {
+		d.tellLapse(p)
+	}
+	p.broken, p.sound, p.lapseTold = false, Now(), 0
+}
+
+// tellLapse tells just one of the port's claims that it has been without the programs, so that there is one gap.
+func (d *Datapath) tellLapse(p *port) {
 	told := roleCredit
 	if p.entry.Roles&roleFlows != 0 {
 		told = roleFlows
 	}
 	for _, claim := range d.claims {
-		if p.broken && claim.role&p.entry.Roles&told != 0 {
+		if claim.role&p.entry.Roles&told != 0 {
 			claim.noteLapse(p.sound)
 		}
 	}
-	p.broken, p.sound = false, Now()
 }

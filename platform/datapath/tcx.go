@@ -35,20 +35,42 @@ func (t tcxHooks) pin(index int, d direction) string {
 func (t tcxHooks) attach(index int, programs programs) (adopted bool, err error) {
 	adopted = true
 	for _, d := range directions {
-		if old := t.live(index, d); old != nil {
-			err = errors.Join(old.Update(programs[d]), old.Close())
-		} else {
-			adopted, err = false, t.create(index, d, programs[d])
+		// A process that was killed in moveToFront has left a successor.
+		successor := t.pin(index, d) + successorSuffix
+		adopted = adopted && !exists(successor)
+		err = removeLink(successor)
+		if err != nil {
+			return false, err
+		}
+		found := t.placeIn(index, d)
+		switch found {
+		case first:
+			err = t.update(index, d, programs[d])
+		case behind:
+			err = t.moveToFront(index, d, programs[d])
+		case absent:
+			err = t.create(index, d, programs[d])
 		}
 		if err != nil {
 			return false, err
 		}
+		adopted = adopted && found == first
 	}
 	return adopted, nil
 }
 
+func (t tcxHooks) update(index int, d direction, program *ebpf.Program) error {
+	pinned, err := link.LoadPinnedLink(t.pin(index, d), nil)
+	if err != nil {
+		return err
+	}
+	defer pinned.Close()
+	return pinned.Update(program)
+}
+
 func (t tcxHooks) create(index int, d direction, program *ebpf.Program) error {
-	if err := t.remove(index, d); err != nil {
+	err := removeLink(t.pin(index, d))
+	if err != nil {
 		return err
 	}
 	// At the head, because a program before ours could end the packet's run.
@@ -60,41 +82,15 @@ func (t tcxHooks) create(index int, d direction, program *ebpf.Program) error {
 	return created.Pin(t.pin(index, d))
 }
 
-// live returns the pinned link, if it is on the interface that has this index now.
-func (t tcxHooks) live(index int, d direction) link.Link {
-	pinned, err := link.LoadPinnedLink(t.pin(index, d), nil)
-	if err != nil {
-		return nil
-	}
-	info, infoErr := pinned.Info()
-	present, err := link.QueryPrograms(link.QueryOptions{Target: index, Attach: tcxTypes[d]})
-	if infoErr == nil && err == nil && slices.ContainsFunc(present.Programs, func(p link.AttachedProgram) bool {
-		id, _ := p.LinkID()
-		return id == info.ID
-	}) {
-		return pinned
-	}
-	_ = pinned.Close()
-	return nil
-}
-
-func (t tcxHooks) intact(index int) bool {
+func (t tcxHooks) detach(index int) (err error) {
 	for _, d := range directions {
-		pinned := t.live(index, d)
-		if pinned == nil {
-			return false
-		}
-		_ = pinned.Close()
+		err = errors.Join(err, removeLink(t.pin(index, d)), removeLink(t.pin(index, d)+successorSuffix))
 	}
-	return true
+	return err
 }
 
-func (t tcxHooks) detach(index int) error {
-	return errors.Join(t.remove(index, ingress), t.remove(index, egress))
-}
-
-func (t tcxHooks) remove(index int, d direction) error {
-	pinned, err := link.LoadPinnedLink(t.pin(index, d), nil)
+func removeLink(pin string) error {
+	pinned, err := link.LoadPinnedLink(pin, nil)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}

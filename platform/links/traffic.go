@@ -2,6 +2,7 @@ package links
 
 import (
 	"fmt"
+	"iter"
 	"os"
 	"strconv"
 	"strings"
@@ -26,21 +27,57 @@ func (m *Meter) Read() (octets uint64, err error) {
 }
 
 func (m *Meter) take(text string) (octets uint64) {
-	const receivedColumn, sentColumn = 0, 8
 	totals := make(map[string]uint64, len(m.last))
-	for line := range strings.Lines(text) {
-		name, counters, _ := strings.Cut(strings.TrimSpace(line), ":")
-		columns := strings.Fields(counters)
-		if len(columns) <= sentColumn || !m.Interfaces.Match(name) {
+	for name, row := range counterRows(text) {
+		if !m.Interfaces.Match(name) {
 			continue
 		}
-		received, _ := strconv.ParseUint(columns[receivedColumn], 10, 64)
-		sent, _ := strconv.ParseUint(columns[sentColumn], 10, 64)
-		totals[name] = received + sent
+		totals[name] = row.number(receivedOctetsColumn) + row.number(sentOctetsColumn)
 		if before, seen := m.last[name]; seen && before <= totals[name] { // or else the name is a new link's
 			octets += totals[name] - before
 		}
 	}
 	m.last = totals
 	return octets
+}
+
+// Packets is a link's own counts of packets. Dropped is of those received.
+type Packets struct{ Received, Dropped, Sent uint64 }
+
+// ReadPackets returns the counts of every link, by name.
+func ReadPackets() (map[string]Packets, error) {
+	text, err := os.ReadFile(countersFile)
+	if err != nil {
+		return nil, fmt.Errorf("read the interfaces' counters: %w", err)
+	}
+	counts := make(map[string]Packets)
+	for name, row := range counterRows(string(text)) {
+		counts[name] = Packets{row.number(receivedPacketsColumn), row.number(droppedColumn), row.number(sentPacketsColumn)}
+	}
+	return counts, nil
+}
+
+// counterRow is a link's columns in countersFile.
+type counterRow []string
+
+const (
+	receivedOctetsColumn, receivedPacketsColumn, droppedColumn = 0, 1, 3
+	sentOctetsColumn, sentPacketsColumn                        = 8, 9
+)
+
+func (r counterRow) number(column int) uint64 {
+	value, _ := strconv.ParseUint(r[column], 10, 64) // the kernel writes only numbers there
+	return value
+}
+
+func counterRows(text string) iter.Seq2[string, counterRow] {
+	return func(yield func(string, counterRow) bool) {
+		for line := range strings.Lines(text) {
+			name, counters, _ := strings.Cut(strings.TrimSpace(line), ":")
+			columns := strings.Fields(counters)
+			if len(columns) > sentPacketsColumn && !yield(name, columns) {
+				return
+			}
+		}
+	}
 }

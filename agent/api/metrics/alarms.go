@@ -22,6 +22,7 @@ var severities = map[alarm.Name]string{
 	"conntrack_max_flows":     warning,
 	"conntrack_no_counters":   critical,
 	"conntrack_not_tracking":  critical,
+	"conntrack_notrack":       warning,
 	"crane_no_server":         warning,
 	"datapath_left":           warning,
 	"descriptors_low":         warning,
@@ -35,9 +36,11 @@ var severities = map[alarm.Name]string{
 	"forecast_command_failed": warning,
 	"forecast_limit_failed":   warning,
 	"forecast_overload":       warning,
+	"foreign_program":         critical,
 	"interface_absent":        warning,
 	"ipfix_collector_down":    warning,
 	"lease_file_unreadable":   warning,
+	"link_counters_differ":    warning,
 	"pcn_replay_failed":       warning,
 	"pcn_reports_failing":     warning,
 	"pcn_unexpected_marks":    warning,
@@ -50,6 +53,7 @@ var severities = map[alarm.Name]string{
 	"stacked_link_bypass":     critical,
 	"state_restored":          warning,
 	"subscriber_not_enforced": critical,
+	"xdp_program":             warning,
 }
 
 // alarms leaves out the subjects, of which there may be one for each interface.

@@ -1,0 +1,33 @@
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"tallygate/agent/api"
+	"tallygate/agent/config"
+	"tallygate/platform/audit"
+	"tallygate/platform/host"
+)
+
+// agentPatience bounds the wait for an agent that is stuck.
+const agentPatience = 3 * time.Second
+
+// AskAgent returns what the configuration's agent has found by watching traffic, which one look at the
+// host cannot show. If no agent answers there is nothing.
+func AskAgent(ctx context.Context, c *config.Config) (findings []host.Finding) {
+	ctx, cancel := context.WithTimeout(ctx, agentPatience)
+	defer cancel()
+	status, err := api.NewClient(cmp.Or(string(c.Control.Socket), config.DefaultSocket)).Status(ctx)
+	if err != nil {
+		return nil
+	}
+	for _, raised := range status.Alarms {
+		if slices.Contains(audit.FoundByWatching, raised.Name) {
+			findings = append(findings, audit.Fault{Alarm: raised.Name, Detail: raised.Detail}.Finding())
+		}
+	}
+	return findings
+}

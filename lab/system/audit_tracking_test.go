@@ -1,0 +1,54 @@
+package system_test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"tallygate/lab/topology"
+)
+
+func TestAuditKeepsTrackingOnAfterAFlush(t *testing.T) {
+	t.Parallel()
+	s := newAuditSite(t, topology.OffloadsOff)
+	g := s.gateway
+	g.TrackConnections()
+	s.start("auto", "collectors: {conntrack: {}}")
+	flow := g.Up(topology.IPv4).UDP(200, 972)
+	flushed := time.Now().UnixMilli()
+	g.Run("nft", "flush ruleset")
+	s.awaitAlarm("conntrack_not_tracking", "nft flush ruleset", "ct state new")
+	flow.Send(200, 972)
+	g.Run("nft", "flush ruleset")
+	g.Up(topology.IPv6).UDP(200, 952)
+
+	g.Run("sh", "-ec", s.diagnosis("conntrack_tracking").Mend)
+	s.awaitCalm()
+	if tables := g.Run("nft", "list tables"); strings.Contains(tables, "tallygate") {
+		t.Errorf("left behind: %s", tables)
+	}
+	records := s.stored()
+	s.expect(records, topology.Count{Octets: 600_000, Packets: 600}, 1)
+	expectGapOver(t, records, flushed, flushed)
+}
+
+func TestAuditSaysThatNothingWasEverTracked(t *testing.T) {
+	t.Parallel()
+	s := newAuditSite(t, topology.OffloadsOff)
+	g := s.gateway
+	g.TrackConnections()
+	g.Run("nft", "flush ruleset")
+	s.start("auto", "collectors: {conntrack: {}}")
+	from := time.Now().UnixMilli()
+	if raised := s.alarms(); len(raised) != 1 || !strings.Contains(raised[0].Detail, "nothing is metered") {
+		t.Errorf("at the start: %+v", raised)
+	}
+	g.Run("nft", "table ip t { chain c { ct state new; notrack; }; }")
+	s.awaitFault("conntrack_notrack", "ip t c")
+	s.awaitAlarm("conntrack_not_tracking", "only IPv4 is metered")
+	until := time.Now().UnixMilli()
+	g.TrackConnections()
+	g.Run("nft", "delete table ip t")
+	s.awaitCalm()
+	expectGapOver(t, s.stored(), from, until)
+}
