@@ -1,6 +1,7 @@
 package gy_test
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -44,6 +45,8 @@ type setup struct {
 	twoGroups bool
 	allowance subscriber.Allowance
 	change    func(*gy.Options)
+	// reconnect is a second if it is not set.
+	reconnect time.Duration
 }
 
 // world is the real client, ledger and peer layer, with a primary and a backup OCS, on a fake clock.
@@ -70,7 +73,7 @@ func inWorld(t *testing.T, s setup, test func(w *world)) {
 			s.change(&options)
 		}
 		t.Cleanup(func() { rig.Check(t, w.node.Close()) })
-		w.Gateway = subscribertest.New(t, s.ledgerOptions(), func(ledger *subscriber.Ledger) { w.connect(options, ledger) })
+		w.Gateway = subscribertest.New(t, s.ledgerOptions(), func(ledger *subscriber.Ledger) { w.connect(options, cmp.Or(s.reconnect, time.Second), ledger) })
 		synctest.Wait()
 		test(w)
 		if faults := w.bank.Faults(); len(faults) > 0 {
@@ -94,14 +97,14 @@ func (w *world) startOCS(host string) *ocs.Server {
 	return ocs.Start(w.t, ocs.Options{Bank: w.bank, Host: host})
 }
 
-func (w *world) connect(options gy.Options, ledger *subscriber.Ledger) {
+func (w *world) connect(options gy.Options, reconnect time.Duration, ledger *subscriber.Ledger) {
 	peer := func(host string, priority int) diameter.Peer {
 		return diameter.Peer{Address: transport.Endpoint{Scheme: transport.TCP, Host: host, Port: 3868}, Applications: []string{gy.Name}, Priority: priority}
 	}
 	var err error
 	w.node, err = diameter.Open(diameter.Options{
 		OriginHost: "gw1", OriginRealm: ocs.Realm, StateID: 1, HostAddresses: []netip.Addr{netip.MustParseAddr("192.0.2.1")},
-		Peers: []diameter.Peer{peer("ocs1", 2), peer("ocs2", 1)}, Reconnect: time.Second, Dial: w.dial,
+		Peers: []diameter.Peer{peer("ocs1", 2), peer("ocs2", 1)}, Reconnect: reconnect, Dial: w.dial,
 	})
 	rig.Check(w.t, err)
 	w.client = gy.New(options, w.node, ledger, slog.New(slog.DiscardHandler))

@@ -93,7 +93,7 @@ func (o *modelOCS) serve(m *diameter.Message, claim *subscribertest.Claim) verdi
 		o.Note("server error", claim)
 		result := failures[o.Random.IntN(len(failures))]
 		if !result.IsProtocolError() {
-			o.Books.Reject(claim)
+			o.fail(claim, result)
 		}
 		return verdict{result: result}
 	}
@@ -110,6 +110,15 @@ func (o *modelOCS) serve(m *diameter.Message, claim *subscribertest.Claim) verdi
 		return verdict{result: diameter.UnableToDeliver}
 	}
 	return o.answers[key]
+}
+
+// fail debits most of the updates that it answers with an error (RFC 8506, section 7).
+func (o *modelOCS) fail(claim *subscribertest.Claim, result diameter.Result) {
+	o.Books.Reject(claim)
+	if claim.Kind == subscriber.Update && !o.Chance(3) && o.Books.Take(claim) == subscribertest.Taken {
+		o.Note("failed update debited")
+		o.answers[answerKey{claim.Session, claim.Number}] = verdict{result: result}
+	}
 }
 
 func (o *modelOCS) decide(m *diameter.Message, claim *subscribertest.Claim) verdict {

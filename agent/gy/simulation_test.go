@@ -32,12 +32,17 @@ func TestSimulation(t *testing.T) {
 		}
 		n.ocs = modelOCS{Schedule: s, answers: make(map[answerKey]verdict), timed: s.Chance(3), lends: s.Chance(2)}
 		s.Books.Pooled = s.Chance(4)
+		if s.Chance(3) {
+			s.Note("a server that debits duplicates")
+			s.Books.DebitsDuplicates, n.options.DebitsDuplicates = true, true
+		}
 		policy := subscriber.Policy{Credit: gy.Name}
 		if n.ocs.lends {
 			policy.Allowance = subscriber.Allowance{Octets: 700, Attempts: 2}
 		}
 		s.Run(policy, n)
-	}, "lost request", "lost answer", "duplicated answer", "late request", "broken connection", "server error", "Tx expiry",
+	}, "a server that debits duplicates", "failed update debited", "unconfirmed update",
+		"lost request", "lost answer", "duplicated answer", "late request", "broken connection", "server error", "Tx expiry",
 		"failover", "RAR", "ASR", "final units", string(gy.Terminate), string(gy.Continue), string(gy.RetryAndTerminate))
 }
 

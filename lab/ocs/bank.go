@@ -39,6 +39,7 @@ type Bank struct {
 	mu       sync.Mutex
 	accounts map[string]*Account
 	sessions map[string]*session
+	habits   Habits
 	totals   Totals
 	faults   []string
 }
@@ -109,7 +110,7 @@ var required = []uint32{
 	avp.SessionID, avp.OriginHost, avp.OriginRealm, avp.DestinationRealm, avp.AuthApplicationID, avp.CCRequestType, avp.CCRequestNumber,
 }
 
-// Settle debits what a request reports and reserves what it asks for. A duplicate changes nothing.
+// Settle debits what a request reports and reserves what it asks for. A duplicate changes nothing, but see Habits.
 func (b *Bank) Settle(r *Request) Answer {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -119,13 +120,16 @@ func (b *Bank) Settle(r *Request) Answer {
 	}
 	s := b.sessions[r.Session]
 	switch {
+	case b.habits.Strict && !r.isInGrammar():
+		return Answer{Result: avpUnsupported}
 	case s == nil && r.Kind != Initial:
 		return Answer{Result: UnknownSession}
 	case s == nil && b.accounts[r.Subscriber] == nil:
 		return Answer{Result: UserUnknown}
 	case s == nil:
 		s = b.begin(r)
-	case r.Number == s.number:
+	case b.habits.DebitsDuplicates && !s.ended:
+	case r.Number == s.number && !b.habits.DebitsDuplicates:
 		return b.repeat(s, r)
 	case s.ended:
 		return Answer{Result: UnknownSession}
@@ -161,6 +165,9 @@ func (s *session) lastAnswer() Answer {
 }
 
 func (b *Bank) serve(s *session, r *Request) Answer {
+	if r.Kind == Termination && b.habits.DebitsOmittedGrants {
+		s.debitOmitted(r)
+	}
 	for _, service := range r.Services {
 		s.account.Used.add(service.Sum())
 		s.release(service.Group)

@@ -71,17 +71,23 @@ func (s *Schedule) audit() {
 	if recorded != s.delivered && (!s.rebooted || recorded[0] > s.delivered[0] || recorded[1] > s.delivered[1]) {
 		s.Failf("%v octets were delivered, and the usage records have %v", s.delivered, recorded)
 	}
+	var neverLeft uint64
 	for _, name := range s.named {
-		if e := s.Books.session(name.session).find(name.number); e != nil {
+		e := s.Books.session(name.session).find(name.number)
+		if e != nil {
 			s.Note("unconfirmed update")
 			e.named = true
+		} else if s.Books.DebitsDuplicates {
+			s.Note("doubt about a report that never left")
+			neverLeft += name.octets
 		}
 	}
 	if s.Shared {
 		recorded = [2]uint64{recorded[0] + recorded[1]}
 	}
 	debited, excused := s.Books.debited, s.Books.excused()
-	if debited[0]+excused[0] != recorded[0] || debited[1]+excused[1] != recorded[1] {
+	web, video := debited[0]+excused[0], debited[1]+excused[1]
+	if web > recorded[0] || video > recorded[1] || web+video+neverLeft != recorded[0]+recorded[1] {
 		s.Failf("the usage records have %v octets, of which %v were debited and %v are excused", recorded, debited, excused)
 	}
 }

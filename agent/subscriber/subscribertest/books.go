@@ -36,6 +36,8 @@ type Books struct {
 	Totals, Pooled bool
 	// Lenient takes usage even for a session that has ended.
 	Lenient bool
+	// DebitsDuplicates says that the server knows no request again, so that none with usage may come twice.
+	DebitsDuplicates bool
 
 	schedule  *Schedule
 	allowance subscriber.Allowance
@@ -104,6 +106,9 @@ func (b *Books) checkNumber(s *booked, c *Claim) {
 	if (c.Number == 0) != (c.Kind == subscriber.Initial) {
 		b.schedule.Failf("%v has the wrong number for its kind", c)
 	}
+	if b.DebitsDuplicates { // where a request that may have left gives way to the next number, even if it is the last
+		return
+	}
 	// With totals, a Final request supersedes an Update that a kill may have kept from leaving.
 	if c.Number > 1 && s.find(c.Number-1) == nil && (!b.Totals || c.Kind != subscriber.Final) {
 		b.schedule.Failf("%v skips a number", c)
@@ -132,6 +137,8 @@ func (b *Books) Take(c *Claim) Fate {
 	switch {
 	case e.Tag != c.Tag:
 		b.schedule.Failf("%v was still on its way when %v took its number", c, &e.Claim)
+	case e.debited && b.DebitsDuplicates && c.Kind != subscriber.Initial:
+		b.schedule.Failf("%v was debited twice", c)
 	case e.debited:
 		b.schedule.Note("duplicate", c)
 		return Duplicate
@@ -148,12 +155,19 @@ func (b *Books) Take(c *Claim) Fate {
 
 func (b *Books) debit(s *booked, c *Claim) {
 	before := s.used
+	overtaken := slices.ContainsFunc(s.requests, func(e *exchange) bool { return e.debited && e.Number > c.Number })
 	for i, used := range c.Used {
 		if b.Totals {
 			used = used.Minus(s.used[i])
 		}
 		s.used[i] = s.used[i].Plus(used)
 		b.debited[i] += used.Octets()
+		if overtaken && b.DebitsDuplicates { // the grants since then count from after this usage
+			s.granted[i].Total += used.Octets()
+			if s.granted[i].Seconds > 0 {
+				s.granted[i].Seconds += used.Seconds
+			}
+		}
 	}
 	b.checkGrants(s, c, before)
 }

@@ -220,6 +220,7 @@ func (s *Schedule) restart(why string) {
 type requestName struct {
 	session string
 	number  uint32
+	octets  uint64
 }
 
 // warnings keeps the requests that the ledger's log names as never confirmed.
@@ -238,6 +239,8 @@ func (w warnings) Handle(_ context.Context, line slog.Record) error {
 			name.session = attribute.Value.String()
 		case "request":
 			name.number = uint32(attribute.Value.Uint64())
+		case "octets":
+			name.octets = attribute.Value.Uint64()
 		}
 	}
 	w.schedule.mu.Lock()
