@@ -97,6 +97,8 @@ type Command struct {
 	// Understands lists the top-level AVPs beyond the base protocol's. Any other with the M bit
 	// is answered with 5001. Nil accepts all.
 	Understands []Key
+	// PlainFailures answers a malformed request with 5012, in place of the result that names its fault.
+	PlainFailures bool
 	// Required returns what the answer's grammar demands beyond Session-Id, the result and the origin.
 	// The node adds what an answer lacks, also to those that it makes itself, but not to a protocol
 	// error. The request may be damaged or empty. Required must not block, or call the node.

@@ -63,8 +63,16 @@ func (in *Incoming) answerInGrammar(result Result, avps AVPs) *Message {
 
 // Fail answers with an *Error's result, text and Failed-AVP, or with 5012 for any other error.
 func (in *Incoming) Fail(err error, avps ...AVP) {
-	result, explanation := explain(err)
+	result, explanation := in.explain(err)
 	in.Answer(result, slices.Concat(avps, explanation)...)
+}
+
+func (in *Incoming) explain(fault error) (Result, AVPs) {
+	result, explanation := explain(fault)
+	if in.command != nil && in.command.PlainFailures && !result.IsProtocolError() {
+		return UnableToComply, AVPs{ErrorMessage.New(ErrorMessage.Or(explanation, ""))}
+	}
+	return result, explanation
 }
 
 // Drop leaves the request unanswered. A repetition of it reaches the handler again.
@@ -111,7 +119,7 @@ func (n *Node) receiveRequest(p *peer, request *Message, fault error) {
 	if fault != nil {
 		p.counters.RequestsRefused++
 		n.noisy.Warn("refused a Diameter request", "peer", p.name, "command", request.Command, "error", fault)
-		in.send(in.answerThatFits(explain(fault)))
+		in.send(in.answerThatFits(in.explain(fault)))
 	}
 }
 

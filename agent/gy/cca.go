@@ -30,6 +30,10 @@ type cca struct {
 	// damage makes all of the answer's credit unusable, and a blemish only a detail of it.
 	damage, blemish error
 	singleService   bool
+	// unmetered says that a group is granted only units which we cannot meter.
+	unmetered bool
+	// unlisted is a result, in a successful answer, for which the guide has failure handling.
+	unlisted diameter.Result
 }
 
 func (a *cca) read() conclusion {
@@ -37,7 +41,14 @@ func (a *cca) read() conclusion {
 		return conclusion{failure: new(a.attempt.silence("the OCS's answer is malformed: " + err.Error())), flaw: err}
 	}
 	a.damage = a.outcome.Err
+	// Credit-Control-Failure-Handling governs the very answer that brings it (RFC 8506, section 8.14).
+	var told server
+	told.takeOverrides(a.outcome.Answer.AVPs)
+	a.attempt.handling = told.failureHandling(a.attempt.handling)
 	c := a.conclude()
+	if c.failure != nil && (told.handling != 0 || told.failover != 0) {
+		c.failure.State = changeServer(func(s *server) { s.takeOverrides(a.outcome.Answer.AVPs) })
+	}
 	c.result, c.flaw = a.result, errors.Join(a.damage, a.blemish)
 	if c.failure == nil && a.request.Kind != subscriber.Final {
 		c.answer.State = a.Predictor.after(a.learn(c.answer.Verdict == subscriber.Vetoed), a.outcome.Answer.AVPs)
@@ -89,6 +100,9 @@ func (a *cca) isRefusal() bool {
 
 // accept reads an answer after which the server has debited the reported usage.
 func (a *cca) accept() subscriber.Answer {
+	if a.Profile == Nokia && a.result.IsSuccess() && a.result != diameter.Success { // table 14
+		a.unlisted = a.result
+	}
 	answer := subscriber.Answer{Grants: a.grants(), CategoryMap: a.categoryMap()}
 	if a.result == creditLimitReached {
 		answer.Reason = a.said()
@@ -96,14 +110,28 @@ func (a *cca) accept() subscriber.Answer {
 			return subscriber.Answer{Verdict: subscriber.Refused, Reason: answer.Reason}
 		}
 	}
-	if a.damage == nil {
+	switch {
+	case a.damage != nil:
+	case a.unmetered:
+		a.spoil(errors.New("it grants only money or service-specific units, and octets or time are needed"))
+	case a.unlisted != 0:
+		a.spoil(errors.New("it has the result " + resultText(a.unlisted) + ", which the guide does not list"))
+	default:
 		return answer
 	}
-	answer = subscriber.Answer{Verdict: subscriber.Vetoed, Reason: "the OCS's answer cannot be used: " + a.damage.Error()}
-	if a.attempt.handling == Continue {
-		answer.Verdict, answer.Grants = subscriber.Accepted, []subscriber.Grant{{All: true, Status: subscriber.Later, Reason: answer.Reason}}
+	return a.unusable("the OCS's answer cannot be used: " + a.damage.Error())
+}
+
+// unusable is what becomes of a successful answer whose credit cannot be taken.
+func (a *cca) unusable(why string) subscriber.Answer {
+	switch {
+	// Asking again would bring the same units, and RFC 8506, section 8.17, ends the session.
+	case a.attempt.handling != Continue, a.unmetered:
+		return subscriber.Answer{Verdict: subscriber.Vetoed, Reason: why}
+	case a.unlisted != 0:
+		return subscriber.Answer{Verdict: subscriber.Faulty, Reason: why}
 	}
-	return answer
+	return subscriber.Answer{Reason: why, Grants: []subscriber.Grant{{All: true, Status: subscriber.Later, Reason: why}}}
 }
 
 func leavesAWayToPay(grant subscriber.Grant) bool {

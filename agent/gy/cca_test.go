@@ -46,7 +46,7 @@ func (c conclusion) summary() string {
 	if c.failure != nil {
 		return "failure " + []string{"end", "retry", "reopen"}[c.failure.Handling]
 	}
-	return []string{"accepted", "refused", "postpaid", "vetoed"}[c.answer.Verdict]
+	return []string{"accepted", "refused", "postpaid", "vetoed", "faulty"}[c.answer.Verdict]
 }
 
 func TestCommandResults(t *testing.T) {

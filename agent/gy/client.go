@@ -63,7 +63,10 @@ func New(options Options, node *diameter.Node, ledger Ledger, log *slog.Logger) 
 	}
 	node.Register(diameter.Application{
 		Name: Name, ID: application, SupportedVendors: vendors, PeerOpened: c.peerOpened,
-		Commands: []diameter.Command{{Code: diameter.CommandReAuth, Handle: c.serve}, {Code: diameter.CommandAbortSession, Handle: c.serve}},
+		Commands: []diameter.Command{ // as in the guide's tables 26 and 30
+			{Code: diameter.CommandReAuth, Handle: c.serve, PlainFailures: options.Profile == Nokia},
+			{Code: diameter.CommandAbortSession, Handle: c.serve, PlainFailures: options.Profile == Nokia},
+		},
 	})
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -2,9 +2,7 @@ package gy
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
@@ -15,21 +13,33 @@ import (
 // maxCredits bounds the MSCCs of one answer.
 const maxCredits = 256
 
-// grants returns at most one grant for each rating group.
-func (a *cca) grants() (grants []subscriber.Grant) {
-	avps := a.outcome.Answer.AVPs
-	command, credits := a.grant(avps, a.result), fields(a, creditControl, avps)
-	command.All = true
+// credits returns the MSCCs, without those for rating groups that the subscriber lacks.
+func (a *cca) credits() []diameter.AVPs {
+	credits := fields(a, creditControl, a.outcome.Answer.AVPs)
 	if len(credits) > maxCredits {
 		a.spoil(fmt.Errorf("it has %d MSCCs, and the limit is %d", len(credits), maxCredits))
 		return nil
 	}
-	var later []subscriber.Grant // for after a tariff change
-	for _, credit := range credits {
-		grant := a.credit(credit)
-		grant.Validity, grant.Final = cmp.Or(grant.Validity, command.Validity), cmp.Or(grant.Final, command.Final)
-		if tariffChangeUsage.Or(credit, 0) == 1 {
-			later = append(later, grant)
+	categoryMap := cmp.Or(a.categoryMap(), a.request.CategoryMap)
+	return slices.DeleteFunc(credits, func(mscc diameter.AVPs) bool {
+		group, found, err := ratingGroup.Get(mscc)
+		return found && err == nil && a.request.Lacks(categoryMap, group)
+	})
+}
+
+// grants returns at most one grant for each rating group.
+func (a *cca) grants() (grants []subscriber.Grant) {
+	avps := a.outcome.Answer.AVPs
+	command, credits := a.grant(avps, a.result, nil), a.credits()
+	command.All = true
+	var later, unmetered []subscriber.Grant // for after a tariff change, and in other units
+	for _, mscc := range credits {
+		grant, result := a.credit(mscc, &command)
+		if result.IsSuccess() && grantsOnlyOtherUnits(mscc) {
+			unmetered = append(unmetered, grant)
+		}
+		if tariffChangeUsage.Or(mscc, 0) == 1 {
+			later = merge(later, grant)
 		} else {
 			grants = merge(grants, grant)
 		}
@@ -37,12 +47,15 @@ func (a *cca) grants() (grants []subscriber.Grant) {
 	for _, grant := range later {
 		grants = mergeAfterChange(grants, grant)
 	}
-	if command.Amount.Units != 0 && !slices.ContainsFunc(grants, hasCredit) {
+	anyCredit := slices.ContainsFunc(grants, hasCredit)
+	if hasCredit(command) && !anyCredit {
 		// This server does not do multiple services, and at most echoes our MSCCs.
 		grants = slices.DeleteFunc(grants, func(g subscriber.Grant) bool { return g.Status == subscriber.Granted })
 		a.singleService = a.request.Kind == subscriber.Initial && len(grants) == 0
 		return merge(grants, command)
 	}
+	a.unmetered = !anyCredit && a.result.IsSuccess() && grantsOnlyOtherUnits(avps) ||
+		slices.ContainsFunc(unmetered, func(g subscriber.Grant) bool { return !hasCredit(grants[sameQuota(grants, g)]) })
 	if a.result == creditLimitReached || len(credits) == 0 && (command.Final != nil || command.Validity > 0) {
 		grants = merge(grants, command)
 	}
@@ -51,65 +64,52 @@ func (a *cca) grants() (grants []subscriber.Grant) {
 
 func hasCredit(grant subscriber.Grant) bool { return grant.Amount.Units != 0 }
 
-func sameQuota(grants []subscriber.Grant, grant subscriber.Grant) int {
-	return slices.IndexFunc(grants, func(g subscriber.Grant) bool { return g.All == grant.All && g.RatingGroup == grant.RatingGroup })
-}
-
-// merge keeps, of several MSCCs for the services of one rating group, the first that has credit.
-func merge(grants []subscriber.Grant, grant subscriber.Grant) []subscriber.Grant {
-	i := sameQuota(grants, grant)
-	if i < 0 {
-		return append(grants, grant)
-	}
-	if !hasCredit(grants[i]) && hasCredit(grant) {
-		grants[i] = grant
-	}
-	return grants
-}
-
-// mergeAfterChange joins the two halves of a dual quota (RFC 8506, section 5.1.2).
-func mergeAfterChange(grants []subscriber.Grant, after subscriber.Grant) []subscriber.Grant {
-	i := sameQuota(grants, after)
-	if i < 0 {
-		return append(grants, after)
-	}
-	before := &grants[i]
-	if before.TariffChange.IsZero() {
-		before.TariffChange = after.TariffChange
-	}
-	if !before.TariffChange.IsZero() && hasCredit(after) {
-		before.AfterChange = &after.Amount
-	}
-	return grants
-}
-
 // credit reads an MSCC. One without a Rating-Group is for the only quota in the request, or else for all.
-func (a *cca) credit(mscc diameter.AVPs) subscriber.Grant {
+func (a *cca) credit(mscc diameter.AVPs, command *subscriber.Grant) (subscriber.Grant, diameter.Result) {
 	result, found := field(a, diameter.ResultCode, mscc)
 	if !found || !a.result.IsSuccess() {
 		result = a.result
 	}
-	grant := a.grant(mscc, result)
+	if a.Profile == Nokia && !slices.Contains(listedInMSCC, result) {
+		a.unlisted = max(a.unlisted, result, 1)
+	}
+	grant := a.grant(mscc, result, command.Final)
 	reports := a.request.Reports
-	if group, found := field(a, ratingGroup, mscc); found {
+	group, named := field(a, ratingGroup, mscc)
+	switch {
+	case named:
 		grant.RatingGroup = group
-	} else if len(reports) == 1 && !reports[0].Shared {
+	case len(reports) == 1 && !reports[0].Shared:
 		grant.RatingGroup = reports[0].RatingGroup
-	} else {
+	default:
 		grant.All = true
 	}
-	return grant
+	// The mere echo of a group that did not ask must not end its grant, or prolong it.
+	asked := slices.ContainsFunc(reports, func(r subscriber.Report) bool { return r.RatingGroup == group })
+	if asked || !named || a.request.Kind == subscriber.Initial || grant.Status != subscriber.Granted || grantsSomething(grant.Amount) {
+		grant.Validity = cmp.Or(grant.Validity, command.Validity)
+		grant.Final = cmp.Or(grant.Final, command.Final)
+	}
+	return grant, result
 }
 
-// grant reads the members of an MSCC, or the same AVPs at command level.
-func (a *cca) grant(in diameter.AVPs, result diameter.Result) subscriber.Grant {
+func grantsSomething(amount subscriber.Amount) bool {
+	return smallestVolume(amount) > 0 || amount.Seconds > 0
+}
+
+// listedInMSCC are the results of the guide's table 16.
+var listedInMSCC = []diameter.Result{diameter.Success, serviceDenied, notApplicable, creditLimitReached, diameter.AuthorizationRejected, ratingFailed}
+
+// grant reads the members of an MSCC, or the same AVPs at command level. outer is the ending at the level above.
+func (a *cca) grant(in diameter.AVPs, result diameter.Result, outer *subscriber.Ending) subscriber.Grant {
 	grant := subscriber.Grant{Validity: a.seconds(validityTime, in), Final: a.ending(in)}
 	if !result.IsSuccess() {
-		grant.Status, grant.Reason = a.refusal(result, grant), answered(result)
+		grant.Status, grant.Reason = refusal(result, grant), answered(result)
+		grant.Temporary = grant.Status == subscriber.Barred && !isDenial(result)
 		return grant
 	}
 	units, _ := field(a, grantedUnits, in)
-	grant.Amount = a.amount(units)
+	grant.Amount = a.amount(units, grant.Final != nil || outer != nil)
 	if !hasCredit(grant) && grant.Final != nil {
 		grant.Status, grant.Reason = subscriber.OutOfCredit, "the OCS sent a Final-Unit-Indication and no credit"
 	}
@@ -124,81 +124,22 @@ func (a *cca) grant(in diameter.AVPs, result diameter.Result) subscriber.Grant {
 	return grant
 }
 
-func (a *cca) refusal(result diameter.Result, grant subscriber.Grant) subscriber.Status {
-	listed := result == serviceDenied || result == diameter.AuthorizationRejected || result == ratingFailed
+func refusal(result diameter.Result, grant subscriber.Grant) subscriber.Status {
 	switch {
 	case result == notApplicable:
 		return subscriber.Free
 	case result == creditLimitReached, leavesAWayToPay(grant):
 		return subscriber.OutOfCredit
-	case !listed && a.Profile == Nokia: // table 16
-		a.spoil(errors.New("an MSCC has the result " + resultText(result)))
 	}
 	return subscriber.Barred
+}
+
+// isDenial tells the server's decision about a subscriber from a fault, which may pass.
+func isDenial(result diameter.Result) bool {
+	return result == serviceDenied || result == authenticationRejected || result == diameter.AuthorizationRejected || result == userUnknown
 }
 
 func (a *cca) seconds(def diameter.Def[uint32], in diameter.AVPs) time.Duration {
 	value, _ := field(a, def, in)
 	return time.Duration(value) * time.Second
-}
-
-func (a *cca) amount(units diameter.AVPs) (amount subscriber.Amount) {
-	volume := func(def diameter.Def[uint64], unit subscriber.Units) uint64 {
-		value, found := field(a, def, units)
-		if found {
-			amount.Units |= unit
-		}
-		return value
-	}
-	amount.Total = volume(totalOctets, subscriber.TotalOctets)
-	amount.Uplink = volume(inputOctets, subscriber.UplinkOctets)
-	amount.Downlink = volume(outputOctets, subscriber.DownlinkOctets)
-	const bothWays = subscriber.UplinkOctets | subscriber.DownlinkOctets
-	if amount.Total > 0 && amount.Units&bothWays == bothWays && amount.Uplink == 0 && amount.Downlink == 0 {
-		amount.Units &^= bothWays // a server that fills in every field cannot mean these as limits
-	}
-	if seconds, found := field(a, ccTime, units); found {
-		amount.Seconds, amount.Units = uint64(seconds), amount.Units|subscriber.Seconds
-	}
-	return amount
-}
-
-func smallestVolume(amount subscriber.Amount) (smallest uint64) {
-	for _, volume := range [...]uint64{amount.Total, amount.Uplink, amount.Downlink} {
-		if volume > 0 && (smallest == 0 || volume < smallest) {
-			smallest = volume
-		}
-	}
-	return smallest
-}
-
-// threshold returns a threshold as what is left of the grant.
-func (a *cca) threshold(def diameter.Def[uint32], in diameter.AVPs, granted uint64) uint64 {
-	value, _ := field(a, def, in)
-	if a.ThresholdsCountUsed && value > 0 {
-		return granted - min(granted, uint64(value))
-	}
-	return uint64(value)
-}
-
-// pool reads the references to the first pool that is named. A unit in another keeps its own limit.
-func (a *cca) pool(in diameter.AVPs) (pool *subscriber.Pool) {
-	for _, reference := range fields(a, poolReference, in) {
-		id, value := needed(a, poolIdentifier, reference), needed(a, unitValue, reference)
-		power, _ := field(a, exponent, value)
-		multiplier := float64(needed(a, valueDigits, value)) * math.Pow10(int(power))
-		if !(multiplier > 0) || math.IsInf(multiplier, 0) {
-			a.blemish = fmt.Errorf("pool %d has the multiplier %g", id, multiplier)
-			continue
-		}
-		if pool == nil {
-			pool = &subscriber.Pool{ID: id}
-		}
-		// By CC-Unit-Type, of which 1 is money.
-		units := [...]*float64{0: &pool.Seconds, 2: &pool.Total, 3: &pool.Uplink, 4: &pool.Downlink}
-		if unit := needed(a, unitType, reference); id == pool.ID && unit < uint32(len(units)) && units[unit] != nil {
-			*units[unit] = multiplier
-		}
-	}
-	return pool
 }

@@ -41,6 +41,8 @@ const (
 	// Vetoed is the agent's own refusal of a session that the server accepted. No grant takes
 	// effect, and a Final request with the cause Declined returns the credit.
 	Vetoed
+	// Faulty is a failure inside an answer that took the usage and keeps the session. It is handled as Reopen.
+	Faulty
 )
 
 // Controls apply to all of a subscriber's traffic. A nil field changes nothing, and a zero value lifts.
@@ -64,6 +66,8 @@ type Grant struct {
 	Status Status
 	// Reason says why there is no credit, for an operator.
 	Reason string
+	// Temporary, with Barred, is a fault of the server and no denial. Traffic asks again after the policy's Recheck.
+	Temporary bool
 
 	Amount Amount
 	// LowOctets and LowSeconds are thresholds, as what is left. 0 is none. They are ignored on a last
@@ -92,10 +96,11 @@ type Status uint8
 
 // The statuses. Any of them can be changed by a later answer, which Order.Reauthorize brings about.
 const (
-	// Granted gives Amount. An Amount with no units is Later, and one that allows nothing OutOfCredit.
+	// Granted gives Amount. An Amount with no units is Later. One that allows nothing is OutOfCredit,
+	// unless its pool has credit or none was wanted.
 	Granted Status = iota
 	// Later gives nothing new. A category that is out of credit stays so; one that wanted credit is
-	// blocked (when counting FromReport) and asks again after Validity, or else when it has traffic.
+	// blocked (when counting FromReport) and asks again after Validity, or sooner when it has traffic and that is long.
 	Later
 	// OutOfCredit applies Final, or else the configured ending, at once. The session stays open.
 	OutOfCredit
@@ -104,7 +109,7 @@ const (
 	NoMore
 	// Barred blocks the category. It does not keep a session open whose other categories are terminated.
 	Barred
-	// Free serves the category without limit, and stops reporting it.
+	// Free serves the category without limit, and stops reporting it. It keeps the session open, and no grant for All changes it.
 	Free
 )
 
@@ -129,6 +134,8 @@ type Pool struct {
 type Failure struct {
 	Delivery Delivery
 	Handling Handling
+	// State is as in Answer. It reaches the next try too, so it must not change what that says.
+	State func(old []byte) []byte
 	// Reason is for an operator.
 	Reason string
 }
@@ -167,6 +174,16 @@ func (r *Request) Answer(answer Answer) { r.flight.conclude(outcome{answer: &ans
 
 // Fail concludes the exchange, as Answer does.
 func (r *Request) Fail(failure Failure) { r.flight.conclude(outcome{failure: failure}) }
+
+// Lacks reports whether a rating group is not in a category map, under the subscriber's policy. It is
+// false if that is no longer known.
+func (r *Request) Lacks(categoryMap string, group uint32) bool {
+	if r.flight == nil {
+		return false
+	}
+	scheme := r.flight.line.catalog.schemes[schemeKey{r.Subscriber.Policy, categoryMap}]
+	return scheme != nil && !scheme.hasGroup(group)
+}
 
 // Overdue starts the allowance while the exchange goes on.
 func (r *Request) Overdue(reason string) { r.flight.overdue(Failure{Reason: reason}, false) }

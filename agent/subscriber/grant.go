@@ -2,7 +2,6 @@ package subscriber
 
 import (
 	"cmp"
-	"slices"
 	"time"
 
 	"tallygate/platform/datapath"
@@ -10,39 +9,6 @@ import (
 
 // maxOctets is more than any link carries, and keeps sums from overflowing.
 const maxOctets = 1 << 61
-
-// distribute gives each of a session's quotas its part of an answer.
-func (s *step) distribute(c *session, grants []Grant) {
-	quotas := s.quotasOf(c)
-	var general *Grant
-	if i := slices.IndexFunc(grants, func(g Grant) bool { return g.All }); i >= 0 {
-		general = &grants[i]
-	}
-	for i := range quotas {
-		q := &quotas[i]
-		grant := s.ownGrant(q, grants)
-		if grant == nil && general != nil && (!general.givesCredit() || q.wanting || len(quotas) == 1) {
-			if grant = general; general.givesCredit() {
-				general = nil
-			}
-		}
-		if grant == nil && q.asking {
-			grant = &Grant{Status: Later}
-		}
-		if grant != nil {
-			s.apply(q, grant)
-		}
-		q.asking, q.wanting, q.unlessGranted = false, false, false
-	}
-}
-
-func (s *step) ownGrant(q *quota, grants []Grant) *Grant {
-	group := s.scheme.categories[q.bucket].RatingGroup
-	if i := slices.IndexFunc(grants, func(g Grant) bool { return !g.All && g.RatingGroup == group }); i >= 0 && !s.shared {
-		return &grants[i]
-	}
-	return nil
-}
 
 func (g *Grant) givesCredit() bool { return g.Status == Granted && g.Amount.Units != 0 }
 
@@ -69,21 +35,24 @@ func (s *step) statusOf(q *quota, g *Grant) Status {
 	return Granted
 }
 
-func (s *step) apply(q *quota, g *Grant) {
-	if g.Holding != nil {
-		q.holding = min(max(*g.Holding, 0), longestTime)
-	}
-	status := s.statusOf(q, g)
-	// A quota that did not ask, and gets nothing new, keeps its times and its pool.
-	if status != Later || q.asking {
+func (s *step) apply(q *quota, g *Grant, status Status) {
+	// A server that lists every group repeats its refusals. That must not put off the time to ask again.
+	repeated := !q.asking && q.reason != "" && status != Granted
+	quietUntil := q.quietUntil
+	if q.asking || status != Later && !repeated {
 		q.validUntil, q.reportAt = 0, 0
-		s.leavePool(q)
 	}
-	if g.Validity > 0 {
+	if g.Validity > 0 && (!repeated || q.validUntil == 0) {
 		q.validUntil = s.after(max(g.Validity, time.Second))
 	}
 	if g.ReportAt.After(s.now.wall) {
 		q.reportAt = s.now.bootOf(g.ReportAt)
+	}
+	if q.asking || status == Granted || status == NoMore {
+		s.leavePool(q)
+	}
+	if q.standing == free && status != Free {
+		s.chargeAgain(q)
 	}
 	if status != Later {
 		q.portions = 0
@@ -103,11 +72,27 @@ func (s *step) apply(q *quota, g *Grant) {
 	case NoMore:
 		s.makeLast(q, g)
 	case Barred:
-		s.withdraw(q, barred, cmp.Or(brief(g.Reason), "the server denied it"))
+		s.bar(q, g)
 	case Free:
-		s.withdraw(q, free, "")
-		q.due, q.validUntil, q.reportAt = 0, 0, 0
+		s.setFree(q)
 	}
+	if repeated && quietUntil != 0 {
+		q.quietUntil = quietUntil
+	}
+	// A member that loses its credit stays in the pool, with what it drew, until all are reported.
+	if q.pool != nil && q.standing != live {
+		q.demand(LastUnits, 0)
+	}
+}
+
+func (s *step) bar(q *quota, g *Grant) {
+	reason := cmp.Or(brief(g.Reason), "the server denied it")
+	if !g.Temporary {
+		s.withdraw(q, barred, reason)
+		return
+	}
+	s.withdraw(q, empty, reason)
+	q.quietUntil = s.now.boot + s.scheme.policy.Recheck
 }
 
 // endingIfSpent keeps a redirect in place while the server goes on saying that there is no credit.
@@ -121,6 +106,7 @@ func (q *quota) endingIfSpent() *Ending {
 func (s *step) grant(q *quota, g *Grant) {
 	// Service in an outage is reported as soon as the server is back.
 	owing := q.interim && g.Final == nil && s.scheme.terms.Counting == FromReport && s.position(q).usage().Octets() > q.reported.Octets()
+	q.regranted = !q.wanting && (q.standing == spent || q.standing == terminated)
 	q.ceiling = s.limitsOf(q, g.Amount)
 	q.granted, q.last, q.ending, q.interim = g.Amount.Units, g.Final != nil, g.Final, false
 	s.serve(q, q.ceiling, cmp.Or(max(g.Consumption, 0), s.scheme.policy.IdleGap))
@@ -132,7 +118,8 @@ func (s *step) grant(q *quota, g *Grant) {
 	if owing {
 		q.demand(Needed, 0)
 	}
-	if g.Pool != nil && !s.shared {
+	// The second of two quotas would take the member out of its pool with nothing reported.
+	if g.Pool != nil && !s.shared && g.AfterChange == nil {
 		s.join(q, g)
 	}
 	if !g.TariffChange.IsZero() {
@@ -208,18 +195,28 @@ func (s *step) limitsFrom(q *quota, base Usage, amount Amount) datapath.Limits {
 // postpone handles an answer that neither gives nor refuses.
 func (s *step) postpone(q *quota, g *Grant) {
 	switch {
+	case !q.asking, q.standing > spent:
+	case q.standing == spent && q.wanting:
+		s.keepQuiet(q, s.scheme.policy.Recheck)
 	case q.standing == spent:
-		q.quietUntil = s.now.boot + s.scheme.policy.Recheck
-	case q.standing > spent, !q.wanting:
+		s.keepQuiet(q, q.quietUntil-s.now.boot)
+	case !q.wanting:
 	case q.standing == live && !q.interim && s.scheme.terms.Counting != FromReport:
 		q.lowOctets, q.lowSeconds = 0, 0
 	case q.last:
 		s.runOut(q, cmp.Or(brief(g.Reason), "the server gave no credit"))
+		s.keepQuiet(q, s.scheme.policy.Recheck)
 	default:
 		s.withdraw(q, empty, cmp.Or(brief(g.Reason), "the server has given no credit yet"))
-		q.quietUntil = max(q.validUntil, s.now.boot+firstPause)
+		s.keepQuiet(q, firstPause)
 	}
-	if q.standing != live && q.validUntil != 0 {
+}
+
+// keepQuiet keeps traffic from asking for a pause, or until the validity ends if that is soon.
+// A long validity only says how long the server keeps the session, and must not hold up a subscriber who can pay.
+func (s *step) keepQuiet(q *quota, pause time.Duration) {
+	q.quietUntil = s.now.boot + pause
+	if q.validUntil != 0 && q.validUntil <= s.now.boot+max(s.scheme.policy.Recheck, longestPause) {
 		q.quietUntil = q.validUntil
 	}
 }

@@ -13,9 +13,10 @@ type line struct {
 	Protocol
 	credit string
 	// once says that the server would debit a repeated request again.
-	once   bool
-	outbox *outbox.Outbox
-	alarms *alarm.Set
+	once    bool
+	outbox  *outbox.Outbox
+	catalog *catalog
+	alarms  *alarm.Set
 	// log is not throttled: each of its lines is about money.
 	log *slog.Logger
 

@@ -92,7 +92,8 @@ func (s *step) reauthorize(c *session, order *Order) (effect Effect) {
 		q := &quotas[i]
 		inScope := s.shared || len(order.RatingGroups)+len(order.Pools) == 0 ||
 			slices.Contains(order.RatingGroups, s.scheme.categories[q.bucket].RatingGroup) ||
-			q.pool != nil && slices.Contains(order.Pools, q.pool.ID)
+			q.pool != nil && slices.Contains(order.Pools, q.pool.ID) ||
+			len(order.Pools) > 0 && q.reason != "" // it left its pool with its credit, and this may be that pool's top-up
 		if !inScope || q.standing == free {
 			continue
 		}

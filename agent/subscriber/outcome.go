@@ -25,7 +25,10 @@ func (s *step) answer(c *session, answer *Answer) {
 	request := c.pending
 	first := request.Kind == Initial
 	c.void, s.overdrawn = answer.voids(c.pending.Kind), false
-	c.pending, c.out, c.outage, c.failures, c.answered = nil, false, "", 0, true
+	c.pending, c.out, c.outage, c.answered = nil, false, "", true
+	if answer.Verdict != Faulty {
+		c.failures = 0
+	}
 	c.state = s.share(amended(c.state, answer.State))
 	if !c.active() || !s.serving() {
 		return
@@ -44,6 +47,9 @@ func (s *step) answer(c *session, answer *Answer) {
 		s.end(c, Denied, cmp.Or(brief(answer.Reason), "the server refused it"))
 	case Vetoed:
 		s.end(c, Declined, cmp.Or(brief(answer.Reason), "the agent declined it"))
+	case Faulty:
+		c.outage = outageReason(answer.Reason)
+		s.applyHandling(c, Reopen)
 	case Postpaid:
 		c.phase = postpaid
 		s.distribute(c, []Grant{{All: true, Status: Free}})
@@ -94,6 +100,10 @@ func (s *step) fail(c *session, failure Failure) {
 	c.out, c.doubtful = false, c.doubtful || failure.Delivery == Unanswered
 	c.outage = outageReason(failure.Reason)
 	c.wakeAt = s.now.boot + backOff(&c.failures)
+	if failure.State != nil {
+		c.state = s.share(amended(c.state, failure.State))
+		c.pending.State = amended(c.pending.State, failure.State)
+	}
 	// To a server that remembers its answers, the next try after an error must be a new request.
 	switch {
 	case failure.Delivery != Rejected:

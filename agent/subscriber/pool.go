@@ -70,6 +70,31 @@ func (s *step) leavePool(q *quota) {
 	q.pool = nil
 }
 
+// poolHasCredit says whether a member that is granted nothing itself can draw on a grant of this answer, or on one from before.
+func (a *account) poolHasCredit(pool *Pool, answer []Grant) bool {
+	if pool == nil {
+		return false
+	}
+	adds := func(g Grant) bool {
+		return g.givesCredit() && !g.Amount.allowsNothing() && g.Pool != nil && g.Pool.ID == pool.ID && a.scheme.hasGroup(g.RatingGroup)
+	}
+	holds := func(q *quota) bool { return q.standing == live && !q.asking && !q.pool.amount.allowsNothing() }
+	return slices.ContainsFunc(answer, adds) || slices.ContainsFunc(a.members(pool.ID), holds)
+}
+
+// exhaustPool ends the last grants in a pool that has run out, and has its other members ask for more.
+func (s *step) exhaustPool(id uint32) {
+	for _, q := range s.members(id) {
+		switch {
+		case q.standing != live:
+		case q.last:
+			s.useUp(q, q.granted)
+		case !q.asking:
+			q.demand(PoolExhausted, q.granted)
+		}
+	}
+}
+
 func (a *account) poolIDs() (ids []uint32) {
 	for i := range a.quotas {
 		if pool := a.quotas[i].pool; pool != nil && !slices.Contains(ids, pool.ID) {
@@ -134,11 +159,12 @@ func (a *account) addPools(terms *datapath.Terms) {
 				Pool: index, From: q.pool.from,
 				Uplink: uint32(weights[0] + weights[2]), Downlink: uint32(weights[1] + weights[2]), Active: uint32(weights[3]),
 			}
-			switch b := &terms.Buckets[q.bucket]; {
+			b := &terms.Buckets[q.bucket]
+			switch {
 			case q.standing == live && !q.interim:
 				b.Share = share
 				pool.Low = max(pool.Low, addProduct(0, q.pool.lowOctets, uint64(max(share.Uplink, share.Downlink))))
-			case q.standing == empty:
+			case q.standing != live && q.standing != free && b.Action != datapath.Continue:
 				// It may have had traffic since our reading, so the kernel does the sum. Its limits allow nothing.
 				b.Mode, b.Share = datapath.Limited, share
 			default:

@@ -40,6 +40,7 @@ type quota struct {
 	// quietUntil keeps traffic from causing a request.
 	quietUntil time.Duration
 	tariff     *tariff
+	pace
 
 	// origin is the position at which the session began.
 	origin, reported Usage
@@ -207,7 +208,7 @@ func (s *step) watch(q *quota) {
 		s.watchTraffic(q)
 	}
 	if s.passed(q.validUntil) {
-		q.validUntil = 0
+		q.validUntil, q.notBefore = 0, 0
 		q.demand(Validity, 0)
 	}
 	if s.passed(q.reportAt) {
@@ -217,12 +218,12 @@ func (s *step) watch(q *quota) {
 }
 
 func (s *step) watchGrant(q *quota) {
-	switch reason, unit := s.level(q); {
-	case reason != 0 && reason != Threshold && q.last:
-		s.runOut(q, "its credit is used up")
-		if q.due != Forced {
-			q.due, q.trigger = LastUnits, unit
-		}
+	reason, unit := s.level(q)
+	switch {
+	case reason == PoolExhausted:
+		s.exhaustPool(q.pool.ID)
+	case reason == Exhausted && q.last:
+		s.useUp(q, unit)
 	case reason != 0:
 		q.demand(reason, unit)
 	case q.interim:
@@ -233,9 +234,20 @@ func (s *step) watchGrant(q *quota) {
 	}
 }
 
+// useUp ends a last grant, and makes its report due.
+func (s *step) useUp(q *quota, unit Units) {
+	s.runOut(q, "its credit is used up")
+	if q.due != Forced {
+		q.due, q.trigger = LastUnits, unit
+	}
+}
+
 func (s *step) watchTraffic(q *quota) {
 	switch {
 	case s.signals(q)&datapath.Wanted != 0 && q.quietUntil <= s.now.boot:
+		if q.regranted && q.due == LastUnits { // which waits for its pace, and would ask for nothing
+			q.due = 0
+		}
 		q.demand(Needed, 0)
 	case s.position(q).usage().Octets() <= q.reported.Octets() || s.continues(q):
 	// What passed between the last report and the end of the grant is still to be reported.
@@ -308,12 +320,13 @@ func (s *step) report(q *quota, kind Kind) Report {
 	if !s.shared {
 		r.Category = s.scheme.categories[q.bucket]
 	}
+	used := s.unreported(q)
 	q.asking, q.wanting, q.due, q.trigger, q.unlessGranted = true, r.Wants, 0, 0, false
 	q.refilling = r.Reason <= PoolExhausted
 	if kind == Initial {
 		return r
 	}
-	r.Used = s.position(q).usage().Minus(q.reported)
+	r.Used = used
 	before := q.reported
 	q.reported = q.reported.Plus(r.Used)
 	r.Total = q.reported.Minus(q.origin)

@@ -21,6 +21,9 @@ func (l *Ledger) Start(host Host) (err error) {
 	if l.rules.catalog, err = newCatalog(&l.options, l.lines); err != nil {
 		return err
 	}
+	for _, line := range l.lines {
+		line.catalog = l.rules.catalog
+	}
 	maps, err := l.rules.catalog.install(host.Kernel)
 	if err != nil {
 		return err

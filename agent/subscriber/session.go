@@ -47,9 +47,9 @@ type session struct {
 
 	// out says that the pending request is with the protocol, and doubtful that a server may have acted on it.
 	out, doubtful bool
-	// failures and idle count the retries, and the requests without usage, in a row.
-	failures, idle     uint8
-	quietUntil, wakeAt time.Duration
+	// failures counts the retries in a row.
+	failures uint8
+	wakeAt   time.Duration
 }
 
 func (c *session) active() bool { return c.phase == opening || c.phase == established }
@@ -136,6 +136,10 @@ func (s *step) serveSessions() {
 			if s.close(c); c.reopens {
 				next := s.open(only)
 				next.outage, next.pending.Reopens = c.outage, true
+				if c.number == 1 { // it failed at its first answer, and so may this one
+					next.failures = c.failures
+					next.wakeAt = s.now.boot + backOff(&next.failures)
+				}
 			}
 		}
 	}
@@ -160,9 +164,10 @@ func (s *step) serveSession(c *session) {
 	}
 }
 
+// allTerminated says that a last grant has ended a quota, and that no other is served or can be topped up.
 func allTerminated(quotas []quota) (some bool) {
 	for i := range quotas {
-		if quotas[i].standing <= spent || quotas[i].due == Forced {
+		if quotas[i].standing <= spent || quotas[i].standing == free || quotas[i].due == Forced {
 			return false
 		}
 		some = some || quotas[i].standing == terminated
@@ -170,39 +175,13 @@ func allTerminated(quotas []quota) (some bool) {
 	return some
 }
 
-// renew makes an Update if one is due, and if it is not too soon after others that reported nothing.
-func (s *step) renew(c *session) {
-	quotas := s.quotasOf(c)
-	var due, justified bool
-	for i := range quotas {
-		if q := &quotas[i]; q.due != 0 {
-			used := s.position(q).usage().Minus(q.reported)
-			due = true
-			justified = justified || q.due == Forced || q.due == Validity || !q.due.wants() ||
-				used.Octets() > 0 || used.Seconds > 0 && q.trigger == Seconds
-		}
-	}
-	switch c.wakeAt = 0; {
-	case !due:
-		return
-	case justified:
-		c.idle, c.quietUntil = 0, 0
-	case c.quietUntil > s.now.boot:
-		c.wakeAt = c.quietUntil
-		return
-	default:
-		c.quietUntil = s.now.boot + backOff(&c.idle)
-	}
-	involvePools(quotas)
-	s.ask(c, Update)
-}
-
 // end ends one session, and the stay if that was its last.
 func (s *step) end(c *session, cause Cause, reason string) {
 	c.phase, c.cause = sealing, cause
 	quotas := s.quotasOf(c)
 	for i := range quotas {
-		if q := &quotas[i]; q.standing != terminated {
+		q := &quotas[i]
+		if q.standing != terminated && q.standing != free {
 			q.ending = nil
 			s.withdraw(q, barred, reason)
 		}
@@ -218,11 +197,14 @@ func (s *step) close(c *session) {
 	quotas := s.quotasOf(c)
 	for i := range quotas {
 		q := &quotas[i]
-		unreported := s.position(q).usage().Minus(q.reported) != Usage{}
 		// The server may have made a grant that never took effect here, and keeps what is not given back.
 		q.held = q.held || q.asking && q.wanting
+		owes := q.held || c.totals || s.unreported(q) != Usage{}
+		if q.standing == free {
+			owes = q.due != 0
+		}
 		q.due = 0
-		if q.standing != free && (q.held || unreported || c.totals) {
+		if owes {
 			q.due = Closing
 		}
 	}

@@ -16,7 +16,9 @@ func (s *Server) Reauthorize(session string, more ...*diam.AVP) (uint32, error) 
 }
 
 // Abort sends an ASR, and returns the Result-Code of its answer.
-func (s *Server) Abort(session string) (uint32, error) { return s.ask(diam.AbortSession, session, nil) }
+func (s *Server) Abort(session string, more ...*diam.AVP) (uint32, error) {
+	return s.ask(diam.AbortSession, session, more)
+}
 
 // ask uses the newest connection.
 func (s *Server) ask(command uint32, session string, more AVPs) (uint32, error) {
