@@ -2,9 +2,11 @@ package ipfix
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
+	"syscall"
 	"time"
 
 	"tallygate/platform/alarm"
@@ -19,6 +21,7 @@ type driver struct {
 	spool    *spool.Spool
 	cursor   *spool.Cursor
 	bookmark *bookmark
+	locator  locator
 	alarms   *alarm.Set
 	log      *slog.Logger
 
@@ -28,16 +31,25 @@ type driver struct {
 
 // run returns when the context ends or the spool fails.
 func (d *driver) run(ctx context.Context) error {
-	if err := d.bookmark.save(progressAt(d.bookmark.saved.resume)); err != nil {
+	if err := d.bookmark.save(d.bookmark.saved); err != nil {
 		return err
 	}
 	var pause time.Duration
+	var wary bool
 	for {
 		began := time.Now()
-		failure, err := d.connect(ctx)
+		failure, err := d.connect(ctx, wary)
 		if err != nil || ctx.Err() != nil {
 			return err
 		}
+		if errors.Is(failure, errMoved) {
+			d.log.Info("an IPFIX collector's name has another address", "collector", d.settings.Address.String())
+			wary = false
+			continue
+		}
+		d.locator.reject()
+		// Unless the refusal was prompt, a quick opening would take the collector to be back each time.
+		wary = !errors.Is(failure, syscall.ECONNREFUSED) || time.Since(began) >= objectionTime
 		if d.failed(failure) == Up && time.Since(began) > d.settings.ReconnectMax {
 			pause = 0
 		}
@@ -51,21 +63,40 @@ func (d *driver) run(ctx context.Context) error {
 }
 
 // connect runs one session. It returns why that ended, and apart from it any error of the spool.
-func (d *driver) connect(ctx context.Context) (failure, err error) {
-	l, failure := dial(ctx, &d.settings)
+func (d *driver) connect(ctx context.Context, wary bool) (failure, err error) {
+	address, failure := d.locator.choose(ctx, d.settings.Address)
 	if failure != nil {
 		return failure, nil
 	}
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(stopGrace, func() { l.fail(errStopped) }) })()
+	l, failure := dial(ctx, &d.settings, address)
+	if failure != nil {
+		return failure, nil
+	}
 	s := newSession(&d.settings, d.domain, d.bookmark.saved.resume)
+	if l.routed() {
+		s.expectLateErrors(d.bookmark.saved.keepFrom, wary)
+	}
+
+	// A move ends the session as a stop does, so that what the old address refuses goes to the new one.
+	ctx, finish := context.WithCancelCause(ctx)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer finish(nil)
+	watcher.Go(func() {
+		if d.locator.awaitMove(ctx, &d.settings) {
+			finish(errMoved)
+		}
+	})
+	grace := s.patience + stopGrace
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(grace, func() { l.fail(context.Cause(ctx)) }) })()
 	err = d.export(ctx, l, s)
-	l.fail(errStopped)
-	resume := l.close(s)
+	l.fail(context.Cause(ctx))
+	reached := l.close(s)
 	if err != nil {
 		return nil, err
 	}
-	d.update(func(status *CollectorStatus) { status.Resent += uint64(s.next.sequence - resume.sequence) })
-	return context.Cause(l.ended), d.bookmark.save(progressAt(resume))
+	d.update(func(status *CollectorStatus) { status.Resent += uint64(s.next.sequence - reached.resume.sequence) })
+	return context.Cause(l.ended), d.bookmark.save(reached)
 }
 
 // export sends until the link ends or the spool fails. When the context ends, it lets the messages in flight settle.
@@ -99,6 +130,11 @@ func (d *driver) observe(now time.Time, l *link, s *session) {
 		l.fail(err)
 		return
 	}
+	// After this process has stood still, an error may be waiting that the link has not read yet.
+	if l.datagram && s.settlesBy(now) && transport.Bounced(l.conn) {
+		l.fail(errBounced)
+		return
+	}
 	wasAccepted := s.accepted
 	if s.observe(now, queued); s.waiting(now) >= stallTimeout {
 		l.fail(errStalled)
@@ -129,8 +165,11 @@ func (d *driver) send(now time.Time, l *link, s *session, records *reader) bool 
 
 // failed raises the alarm, and returns the state before.
 func (d *driver) failed(failure error) (was State) {
-	d.alarms.Raise(AlarmCollectorDown, d.settings.Address.String(),
-		fmt.Sprintf("%v; its records wait in the spool. Check the collector and the path to it", failure))
+	detail := fmt.Sprintf("%v; its records wait in the spool. Check the collector and the path to it", failure)
+	if d.settings.overUDP() && errors.Is(failure, syscall.EHOSTUNREACH) {
+		detail += ". If its host went off during export, it may lack the records of the minute before this alarm"
+	}
+	d.alarms.Raise(AlarmCollectorDown, d.settings.Address.String(), detail)
 	d.update(func(status *CollectorStatus) {
 		was, status.State = status.State, Down
 		status.Failures++

@@ -50,7 +50,7 @@ func newDriver(settings Collector, options Options) (*driver, error) {
 		domain = *settings.Domain
 	}
 	return &driver{
-		settings: settings, domain: domain, spool: options.Spool, cursor: cursor, bookmark: bookmark,
+		settings: settings, domain: domain, spool: options.Spool, cursor: cursor, bookmark: bookmark, locator: newLocator(),
 		alarms: options.Alarms, log: logs.Throttled(options.Log),
 		status: CollectorStatus{Address: settings.Address.String(), State: Connecting, Domain: domain},
 	}, nil

@@ -3,10 +3,24 @@ package ipfix
 import (
 	"slices"
 	"time"
+
+	"tallygate/platform/transport"
 )
 
-// objectionTime is how long the far end is given to refuse a datagram, or a new session.
-const objectionTime = 250 * time.Millisecond
+const (
+	// objectionTime is how long the far end is given to refuse a new session, or this host a datagram.
+	objectionTime = 250 * time.Millisecond
+	// lateObjectionTime is for a datagram that leaves this host. A router looks for a host that is off
+	// for 3 seconds before it says so (RFC 4861, section 7.2.2; Linux does the same for ARP).
+	lateObjectionTime = 4 * time.Second
+)
+
+// While it looks, the router keeps only the latest datagrams, and its first error is about the oldest of those.
+// Linux keeps well over this much.
+const (
+	routerQueueMessages = 32
+	routerQueueOctets   = 32 << 10
+)
 
 // place is a point between two records.
 type place struct {
@@ -53,9 +67,25 @@ func (f *flight) settle(count int) {
 	}
 }
 
-// settleBefore settles what was sent before the message with this sequence number.
-func (f *flight) settleBefore(sequence uint32) {
-	f.settle(1 + slices.IndexFunc(f.messages, func(m sentMessage) bool { return m.after.sequence == sequence }))
+// settleBefore settles what was sent before the datagram that bounced, if the error shows that to be the first one lost.
+func (f *flight) settleBefore(bounce *transport.Bounce) {
+	if len(bounce.Quoted) < sequenceOffset+4 {
+		return
+	}
+	sequence := be.Uint32(bounce.Quoted[sequenceOffset:])
+	index := slices.IndexFunc(f.messages, func(m sentMessage) bool { return m.after.sequence == sequence })
+	if index < 0 {
+		return
+	}
+	crowded := len(f.messages)-index > routerQueueMessages || f.written-f.messages[index].end > routerQueueOctets
+	if !bounce.HostUnreachable || !crowded {
+		f.settle(index + 1)
+	}
+}
+
+// settlesBy reports whether the oldest message's time for objections is over.
+func (f *flight) settlesBy(now time.Time) bool {
+	return f.departed > 0 && !now.Before(f.messages[0].settles)
 }
 
 // waiting is how long the oldest message in the kernel's queue has been there.

@@ -47,7 +47,7 @@ func startAgent(s *simulation) *agent {
 	loaded, err := loadBookmark(&s.spool, func() time.Time { return s.now })
 	rig.Check(s.t, err)
 	a := &agent{simulation: s, bookmark: loaded}
-	a.save(progressAt(loaded.saved.resume))
+	a.save(loaded.saved)
 	return a
 }
 
@@ -55,6 +55,9 @@ func (a *agent) save(p progress) { rig.Check(a.t, a.bookmark.save(p)) }
 
 func (a *agent) connect() {
 	a.session = newSession(&a.settings, a.bookmark.drawnDomain, a.bookmark.saved.resume)
+	if a.routed {
+		a.session.expectLateErrors(a.bookmark.saved.keepFrom, a.chance(2))
+	}
 	a.records = &reader{spool: &a.spool, next: a.session.next.record}
 	a.work()
 }
@@ -81,11 +84,15 @@ func (a *agent) work() {
 }
 
 func (a *agent) disconnect() {
-	quoted, bounced := a.socket.firstBounce()
-	if !bounced {
+	bounce := a.socket.firstBounce()
+	if bounce == nil {
 		a.session.observe(a.now, a.socket.queued())
 	}
-	a.save(progressAt(a.session.end(quoted, bounced)))
+	if bounce != nil && bounce.HostUnreachable && a.session.doubted != nil {
+		a.count("doubts after a kill")
+		a.done, a.renumbered = 0, true
+	}
+	a.save(a.session.end(bounce))
 	a.socket.close(false)
 	a.session, a.wakeAt = nil, time.Time{}
 }

@@ -15,14 +15,15 @@ const (
 	connectTimeout = 10 * time.Second
 	// stallTimeout is how long a collector may leave a message in our queue.
 	stallTimeout = 30 * time.Second
-	// stopGrace is how long the messages in flight may take to settle when the exporter stops.
+	// stopGrace is how long the messages in flight may take to leave when the exporter stops.
 	stopGrace = time.Second
 )
 
 var (
 	errClosed  = errors.New("the collector closed the connection")
 	errStalled = errors.New("the collector has taken nothing for " + stallTimeout.String())
-	errStopped = errors.New("the exporter is stopping")
+	errMoved   = errors.New("the collector's name has another address")
+	errBounced = errors.New("an ICMP error has come back")
 )
 
 // link is the socket of one session.
@@ -36,10 +37,10 @@ type link struct {
 	timer   *time.Timer
 }
 
-func dial(ctx context.Context, settings *Collector) (*link, error) {
+func dial(ctx context.Context, settings *Collector, address transport.Endpoint) (*link, error) {
 	dialing, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	conn, err := transport.Dial(dialing, settings.Address, transport.DialOptions{TLS: settings.TLS})
+	conn, err := transport.Dial(dialing, address, transport.DialOptions{TLS: settings.TLS})
 	if err != nil {
 		return nil, err
 	}
@@ -53,6 +54,12 @@ func dial(ctx context.Context, settings *Collector) (*link, error) {
 	context.AfterFunc(l.ended, func() { _ = conn.SetWriteDeadline(time.Now()) }) // fails only once it is closed
 	go l.watch()
 	return l, nil
+}
+
+// routed reports whether the link's datagrams may pass a router.
+func (l *link) routed() bool {
+	peer := transport.RemoteAddrPort(l.conn).Addr()
+	return l.datagram && !peer.IsLoopback() && peer != transport.AddrPort(l.conn.LocalAddr()).Addr()
 }
 
 // watch reads only to learn of the end: a collector has nothing to say.
@@ -98,14 +105,13 @@ func (l *link) wait(until time.Time, grown, stopping <-chan struct{}) {
 }
 
 // close ends the session, and returns where the next one starts.
-func (l *link) close(s *session) place {
-	var quoted []byte
-	var bounced bool
+func (l *link) close(s *session) progress {
+	var bounce *transport.Bounce
 	if l.datagram {
-		quoted, bounced = transport.FirstBounce(l.conn, make([]byte, headerSize))
+		bounce = transport.FirstBounce(l.conn, make([]byte, headerSize))
 	}
 	queued, err := transport.Queued(l.conn)
-	if err == nil && !bounced {
+	if err == nil && bounce == nil {
 		s.observe(time.Now(), queued)
 	}
 	// The socket's last errors change nothing. What is queued will be resent, so it must not leave as well.
@@ -115,5 +121,5 @@ func (l *link) close(s *session) place {
 		_ = transport.Abort(l.conn)
 	}
 	<-l.watched
-	return s.end(quoted, bounced)
+	return s.end(bounce)
 }

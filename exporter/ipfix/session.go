@@ -3,6 +3,7 @@ package ipfix
 import (
 	"time"
 
+	"tallygate/platform/transport"
 	"tallygate/spool/record"
 )
 
@@ -29,6 +30,12 @@ type session struct {
 	composed composition // of the message that compose last returned
 	next     place       // after the last message written
 
+	// How long the opening templates, and the messages after them, wait for an objection.
+	openingPatience, patience time.Duration
+	// doubted is where a killed process's last datagrams began, until a message after the opening is settled.
+	// The opening is no proof: the router may have spent its ration of errors on those datagrams.
+	doubted *place
+
 	accepted bool // the opening templates are settled
 	caughtUp bool // the source had nothing when last asked
 	full     bool // the kernel's queue is at maxQueued
@@ -47,19 +54,38 @@ type composition struct {
 // newSession starts at a place. Only UDP carries its sequence on: collectors such as nfcapd
 // cannot tell one UDP session from the next.
 func newSession(settings *Collector, domain uint32, from place) *session {
+	patience := objectionTime
 	if !settings.overUDP() {
-		from.sequence = 0
+		from.sequence, patience = 0, 0
 	}
 	return &session{
 		Collector: settings, domain: domain, message: message{limit: settings.MessageSize},
 		flight: flight{settled: from}, next: from, owed: templates,
+		openingPatience: objectionTime, patience: patience,
+	}
+}
+
+// expectLateErrors is for a UDP collector on another host. Records stay in doubt for longer, and so do those
+// that the spool has kept from keepFrom on. With those, or if it is wary, the opening waits as long.
+func (s *session) expectLateErrors(keepFrom uint64, wary bool) {
+	s.patience = lateObjectionTime
+	if keepFrom < s.next.record {
+		s.doubted = &place{record: keepFrom, sequence: s.next.sequence}
+	}
+	if wary || s.doubted != nil {
+		s.openingPatience = lateObjectionTime
 	}
 }
 
 // observe takes the size of the kernel's queue.
 func (s *session) observe(now time.Time, queued int) {
 	s.full = queued >= maxQueued
-	if s.flight.observe(now, queued) && !s.accepted && len(s.owed) == 0 && len(s.messages) == 0 {
+	if !s.flight.observe(now, queued) {
+		return
+	}
+	if s.accepted {
+		s.doubted = nil
+	} else if len(s.owed) == 0 && len(s.messages) == 0 {
 		s.accepted = true
 		if s.overUDP() {
 			s.owed = templates // section 8.4 asks for more than one copy
@@ -126,9 +152,9 @@ func (s *session) wrote(now time.Time, octets int) {
 		return
 	}
 	s.next = s.composed.after
-	sent := sentMessage{after: s.next, end: s.written, sent: now}
-	if s.overUDP() || !s.accepted {
-		sent.patience = objectionTime
+	sent := sentMessage{after: s.next, end: s.written, sent: now, patience: s.patience}
+	if !s.accepted {
+		sent.patience = s.openingPatience
 	}
 	s.messages = append(s.messages, sent)
 	if s.Rate > 0 {
@@ -159,27 +185,36 @@ func (s *session) progress() progress {
 	if s.overUDP() && s.departed > 0 {
 		p.resume = s.messages[s.departed-1].after
 	}
+	if s.doubted != nil {
+		p.keepFrom = s.doubted.record
+	}
 	return p
 }
 
 // end settles what can be, and returns where the next session starts. If a datagram bounced,
-// that is at the one which the ICMP error quotes or, with too short a quote, at the first in doubt.
-func (s *session) end(quoted []byte, bounced bool) place {
+// that is at the one which the ICMP error quotes or else at the first in doubt.
+func (s *session) end(bounce *transport.Bounce) progress {
 	switch {
-	case bounced && len(quoted) >= sequenceOffset+4:
-		s.settleBefore(be.Uint32(quoted[sequenceOffset:]))
-	case !bounced:
+	case bounce == nil:
 		s.settle(s.departed)
+		return s.progress()
+	case bounce.HostUnreachable && s.doubted != nil:
+		return progressAt(*s.doubted)
+	default:
+		s.settleBefore(bounce)
+		return progressAt(s.settled)
 	}
-	return s.settled
 }
 
-// passOver moves an idle session on to a later record, when those before it are gone from the spool.
-// It reports whether it did.
+// passOver moves a session with no records in flight on to a later record, when those before it are
+// gone from the spool. It reports whether it did.
 func (s *session) passOver(id uint64) bool {
-	if len(s.messages) > 0 || id <= s.next.record {
+	if s.settled != s.next || id <= s.next.record {
 		return false
 	}
 	s.next.record, s.settled.record = id, id
+	for i := range s.messages { // templates, of which some may always be in flight
+		s.messages[i].after = s.next
+	}
 	return true
 }

@@ -167,7 +167,7 @@ func TestConnectionResumesAtTheFirstUnacknowledgedMessage(t *testing.T) {
 		b.compose(b.now, b)
 		b.wrote(b.now, 10) // the break came within a fourth
 		b.observe(b.now, queued+10)
-		if kept, next := b.progress(), b.end(nil, false); next.record != want || kept != progressAt(next) {
+		if kept, next := b.progress(), b.end(nil); next.resume.record != want || kept != next {
 			t.Errorf("with %d octets unacknowledged, it stores %v and resumes at %v", queued, kept, next)
 		}
 	}
@@ -185,8 +185,27 @@ func TestUDPResumesAtTheDatagramThatBounced(t *testing.T) {
 		if got := b.progress(); got != (progress{keepFrom: 0, resume: place{3, 103}}) {
 			t.Errorf("before any bounce is due, it stores %v", got)
 		}
-		if got := b.end(messages[test.message][:test.quoted], test.bounced); got != (place{uint64(test.want), 100 + test.want}) {
+		var bounce *transport.Bounce
+		if test.bounced {
+			bounce = &transport.Bounce{Quoted: messages[test.message][:test.quoted]}
+		}
+		got := b.end(bounce).resume
+		if got != (place{uint64(test.want), 100 + test.want}) {
 			t.Errorf("%+v: it resumes at %v", test, got)
+		}
+	}
+}
+
+func TestRouterThatDroppedTheOldestDatagramsIsNotBelieved(t *testing.T) {
+	for _, hostUnreachable := range []bool{true, false} {
+		b := newBench(t, transport.UDP, 100, func(c *Collector) { c.TemplateMessages = 1000 })
+		var messages [][]byte
+		for len(messages) < 2*routerQueueMessages {
+			messages = append(messages, b.inFlight()...)
+		}
+		got := b.end(&transport.Bounce{Quoted: messages[5], HostUnreachable: hostUnreachable}).resume
+		if want := map[bool]uint64{true: 0, false: 5}[hostUnreachable]; got.record != want {
+			t.Errorf("it resumes at %v, want %d", got, want)
 		}
 	}
 }

@@ -25,6 +25,8 @@ type simulation struct {
 
 	settings      Collector
 	udp           bool
+	routed        bool // a router is on the way, which takes 3 s to find that the host is off
+	renumbered    bool // records were sent again under later sequence numbers
 	shortQuotes   bool // ICMP errors quote no IPFIX header
 	capped        bool // the spool may skip the collector forward
 	firstSequence uint32
@@ -45,19 +47,20 @@ func TestSimulation(t *testing.T) {
 	events := rig.Events{}
 	for seed := range seeds.Each(t) {
 		s := newSimulation(t, seed, events)
-		for range 60 {
+		for range 120 {
 			s.step()
 		}
 		if s.finish(); t.Failed() {
 			s.fail("a message was malformed")
 		}
 	}
-	events.Require(t, "resent", "bounces", "kills", "breaks", "failed writes", "skips", "full queues")
+	events.Require(t, "resent", "bounces", "kills", "breaks", "failed writes", "skips", "full queues", "late bounces", "doubts after a kill")
 }
 
 func newSimulation(t *testing.T, seed int, events rig.Events) *simulation {
 	s := &simulation{t: t, seed: seed, random: rand.New(rand.NewPCG(uint64(seed), 7011)), events: events, now: time.Unix(1_800_000_000, 0)}
 	s.udp, s.shortQuotes, s.capped, s.firstSequence = s.chance(2), s.chance(4), s.chance(4), -s.random.Uint32N(60)
+	s.routed = s.udp && s.chance(2)
 	s.settings = Defaults(transport.Endpoint{Scheme: transport.TCP})
 	if s.udp {
 		s.settings = Defaults(transport.Endpoint{Scheme: transport.UDP})

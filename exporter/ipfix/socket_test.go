@@ -3,6 +3,8 @@ package ipfix
 import (
 	"slices"
 	"time"
+
+	"tallygate/platform/transport"
 )
 
 // How long ago a message may have left, and still be sent again. The exporter may see it a quarter of a
@@ -104,7 +106,7 @@ func (k *socket) checkRecord(id, octets uint64, sequence uint32) {
 		k.count("resent")
 	}
 	// Skipping at the cap closes up the sequence. Otherwise it goes in step with the records, whatever fails.
-	if k.udp && !k.capped && sequence != k.firstSequence+uint32(id) {
+	if k.udp && !k.capped && !k.renumbered && sequence != k.firstSequence+uint32(id) {
 		k.fail("record %d has the sequence number %d", id, sequence-k.firstSequence)
 	}
 	f.sent, k.next = true, id+1
@@ -126,6 +128,10 @@ func (k *socket) carry(count int, acknowledged bool) {
 		case k.udp && k.portClosed:
 			if k.bounce == nil {
 				k.bounce, k.bounceAt = m, k.now.Add(time.Duration(k.random.IntN(250))*time.Millisecond)
+				if k.routed {
+					k.count("late bounces")
+					k.bounceAt = k.bounceAt.Add(3 * time.Second)
+				}
 			}
 		case k.udp && !k.calm && k.chance(30):
 			k.count("silent drops")
@@ -148,15 +154,16 @@ func (k *socket) carry(count int, acknowledged bool) {
 
 func (k *socket) bounced() bool { return k.bounce != nil && !k.bounceAt.After(k.now) }
 
-func (k *socket) firstBounce() (quoted []byte, bounced bool) {
+func (k *socket) firstBounce() *transport.Bounce {
 	if !k.bounced() {
-		return nil, false
+		return nil
 	}
 	k.count("bounces")
-	if k.shortQuotes {
-		return nil, true
+	bounce := &transport.Bounce{HostUnreachable: k.routed}
+	if !k.shortQuotes {
+		bounce.Quoted = k.bounce.header
 	}
-	return k.bounce.header, true
+	return bounce
 }
 
 // close notes what the manual lets this ending lose, and what it must not send again.
@@ -166,6 +173,9 @@ func (k *socket) close(killed bool) {
 		window = killWindow
 	} else if k.bounced() && k.shortQuotes {
 		window = quoteWindow
+	}
+	if k.routed && k.bounced() && !killed {
+		window = quoteWindow + lateObjectionTime
 	}
 	for _, m := range k.messages[:k.left] {
 		if m == k.bounce {

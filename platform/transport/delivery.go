@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"encoding/binary"
 	"errors"
 	"net"
 
@@ -46,12 +47,43 @@ func ReportBounces(conn net.Conn) error {
 	})
 }
 
-// FirstBounce takes the oldest ICMP error, and returns as much of the datagram as it quotes and into holds.
-func FirstBounce(conn net.Conn, into []byte) (quoted []byte, found bool) {
+// Bounce is an ICMP error about a datagram.
+type Bounce struct {
+	Quoted []byte // the start of the datagram
+	// HostUnreachable is what a router says when it has given up looking for the host, among other cases.
+	HostUnreachable bool
+}
+
+// Bounced reports whether an ICMP error has come, and leaves it for FirstBounce.
+func Bounced(conn net.Conn) (found bool) {
 	err := control(conn, func(fd int) error {
-		n, _, _, _, err := unix.Recvmsg(fd, into, nil, unix.MSG_ERRQUEUE|unix.MSG_DONTWAIT)
-		quoted = into[:max(n, 0)]
+		polled := []unix.PollFd{{Fd: int32(fd)}}
+		_, err := unix.Poll(polled, 0)
+		found = polled[0].Revents&unix.POLLERR != 0
 		return err
 	})
-	return quoted, err == nil
+	return found && err == nil
+}
+
+// FirstBounce takes the oldest ICMP error, with as much of the datagram as it quotes and into holds.
+// It returns nil if there is none.
+func FirstBounce(conn net.Conn, into []byte) *Bounce {
+	var bounce Bounce
+	err := control(conn, func(fd int) error {
+		details := make([]byte, 128)
+		n, detailsSize, _, _, err := unix.Recvmsg(fd, into, details, unix.MSG_ERRQUEUE|unix.MSG_DONTWAIT)
+		if err != nil {
+			return err
+		}
+		bounce.Quoted = into[:n]
+		if detailsSize >= unix.CmsgLen(4) { // the one message is a sock_extended_err, which starts with the errno
+			errno := unix.Errno(binary.NativeEndian.Uint32(details[unix.CmsgLen(0):]))
+			bounce.HostUnreachable = errno == unix.EHOSTUNREACH
+		}
+		return nil
+	})
+	if err != nil {
+		return nil
+	}
+	return &bounce
 }
