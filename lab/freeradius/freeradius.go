@@ -2,6 +2,7 @@
 package freeradius
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"net/netip"
@@ -27,6 +28,8 @@ type Options struct {
 	Listen, Gateway netip.Addr
 	// SliceOctets is the most that a session holds unused.
 	SliceOctets uint64
+	// SliceSeconds is the same for time, unless it is 0.
+	SliceSeconds uint64
 	// TLS, if set, is the server's own files, and opens port 2083.
 	TLS *transport.TLSFiles
 }
@@ -53,6 +56,7 @@ func Start(t topology.T, namespace *topology.Namespace, options Options) *Server
 		"listen_address = 127.0.0.1", "listen_address = "+options.Listen.String(),
 		"gateway_address = 127.0.0.1", "gateway_address = "+options.Gateway.String(),
 		"slice_octets = 10000000", fmt.Sprint("slice_octets = ", options.SliceOctets),
+		"slice_seconds = 600", fmt.Sprint("slice_seconds = ", cmp.Or(options.SliceSeconds, 600)),
 	).Replace(s.read(filepath.Join(s.dir, "settings.conf")))
 	if tls := options.TLS; tls != nil {
 		settings = strings.Replace(settings, "# $INCLUDE tls.conf", "$INCLUDE tls.conf", 1)
@@ -90,6 +94,12 @@ func (s *Server) Log() string { return s.process.Stdout() }
 func (s *Server) AddAccount(user, password string, octets uint64) {
 	s.t.Helper()
 	s.sql(fmt.Sprintf("INSERT INTO accounts (user, password, octets) VALUES ('%s', '%s', %d)", user, password, octets))
+}
+
+// TopUp adds to a balance of octets.
+func (s *Server) TopUp(user string, octets uint64) {
+	s.t.Helper()
+	s.sql(fmt.Sprintf("UPDATE accounts SET octets = octets + %d WHERE user = '%s'", octets, user))
 }
 
 // LimitTime gives an account a balance of seconds too.

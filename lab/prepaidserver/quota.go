@@ -16,10 +16,20 @@ const (
 const (
 	quotaID           = 1
 	VolumeQuota       = 2
+	volumeThreshold   = 4
 	durationQuota     = 6
 	durationThreshold = 7
 	UpdateReason      = 8
 )
+
+// quota is a PPAQ, from pairs of a sub-type and its value.
+func quota(pairs [][2]uint32) []byte {
+	attribute := append(binary.BigEndian.AppendUint32(nil, vendor3GPP2), ppaq, byte(2+6*len(pairs)))
+	for _, sub := range pairs {
+		attribute = binary.BigEndian.AppendUint32(append(attribute, byte(sub[0]), 6), sub[1])
+	}
+	return attribute
+}
 
 // QuotaField reads a number from a well-formed packet's PPAQ.
 func QuotaField(packet *radius.Packet, subType byte) (value uint64, found bool) {

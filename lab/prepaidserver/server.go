@@ -1,11 +1,11 @@
 // Package prepaidserver is a stand-in RADIUS server for benchmarks, where FreeRADIUS's database
-// would be what is measured. It accepts everybody, and shares no code with the agent's client.
+// would be what is measured, and for habits that the example server lacks.
+// It accepts everybody, and shares no code with the agent's client.
 package prepaidserver
 
 import (
 	"crypto/hmac"
 	"crypto/md5"
-	"encoding/binary"
 	"net"
 	"sync/atomic"
 	"time"
@@ -28,6 +28,8 @@ type Server struct {
 	Rush atomic.Int64
 	// Refills counts the Authorize-Only requests.
 	Refills atomic.Uint64
+	// Account, if set, is sold in place of unlimited time.
+	Account atomic.Pointer[Account]
 
 	secret []byte
 	grants uint32
@@ -76,7 +78,12 @@ func (s *Server) answer(datagram []byte) ([]byte, error) {
 	if refill {
 		s.Refills.Add(1)
 	}
-	reply.Add(rfc2865.VendorSpecific_Type, s.grant(uint32(used)))
+	account := s.Account.Load()
+	if account != nil {
+		account.Accept(request, reply)
+	} else {
+		reply.Add(rfc2865.VendorSpecific_Type, s.grant(uint32(used)))
+	}
 	unsigned, err := reply.MarshalBinary()
 	if err != nil {
 		return nil, err
@@ -93,9 +100,5 @@ func (s *Server) grant(used uint32) []byte {
 	if rush := s.Rush.Load(); rush != 0 {
 		threshold = used + uint32(max(rush-time.Now().Unix(), 1))
 	}
-	attribute := append(binary.BigEndian.AppendUint32(nil, vendor3GPP2), ppaq, 2+3*6)
-	for _, sub := range [][2]uint32{{quotaID, s.grants}, {durationQuota, used + day}, {durationThreshold, threshold}} {
-		attribute = binary.BigEndian.AppendUint32(append(attribute, byte(sub[0]), 6), sub[1])
-	}
-	return attribute
+	return quota([][2]uint32{{quotaID, s.grants}, {durationQuota, used + day}, {durationThreshold, threshold}})
 }
