@@ -11,6 +11,7 @@ import (
 	"tallygate/exporter/crane/wire"
 	"tallygate/platform/alarm"
 	"tallygate/platform/logs"
+	"tallygate/platform/stall"
 	"tallygate/spool"
 )
 
@@ -107,6 +108,7 @@ func (d *driver) deliver(ctx context.Context) error {
 				return err
 			}
 		}
+		stall.CatchUp(wakeAt)
 	}
 }
 
