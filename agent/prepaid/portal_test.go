@@ -1,6 +1,7 @@
 package prepaid
 
 import (
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -34,7 +35,8 @@ func (s *site) recheck(after time.Duration, attributes ...*codec.AVP) {
 // atPortal reports whether a packet without credit would reach the portal.
 func (s *site) atPortal() bool {
 	terms := s.terms()
-	return len(terms.Buckets) > 0 && terms.Buckets[0].Action == datapath.Redirect && terms.Buckets[0].Filter == s.options.Filters["portal"] && terms.Filter == nil
+	bothWays := []string{"permit in ip from any to 192.0.2.80", "permit out ip from 192.0.2.80 to any"}
+	return len(terms.Buckets) > 0 && terms.Buckets[0].Action == datapath.Redirect && slices.Equal(lines(terms.Buckets[0].Filter), bothWays) && terms.Filter == nil
 }
 
 func (s *site) wantPortal(want bool) {
@@ -309,4 +311,29 @@ func TestANewInterimIntervalAppliesAtOnce(t *testing.T) {
 			s.Errorf("got %d, %d and %d Interim-Updates", afterCoA, afterRefill, afterRestart)
 		}
 	})
+}
+
+func TestThePolicysIdleTimeoutYieldsToAnyServicesOwn(t *testing.T) {
+	for serviceWithTimeout := range 2 {
+		inSite(t, func(s *site) {
+			admitted := s.add("services", subscriber.Identity{})
+			for i, request := range s.auth.take() {
+				accept := codec.Attributes{volume(1, 1000, 0)}
+				if i == serviceWithTimeout {
+					accept = append(accept, numberAVP(idleTimeout, 100))
+				}
+				s.reply(request, codec.CodeAccessAccept, accept...)
+			}
+			rig.Check(s, admitted())
+			time.Sleep(99 * time.Second)
+			s.silent()
+			time.Sleep(time.Second)
+			finals := s.auth.take()
+			if len(finals) != 2 {
+				s.Errorf("got %+v", finals)
+			}
+		}, func(o *Options) {
+			o.Policies["services"] = Policy{Prepaid: true, PerService: true, IdleTimeout: time.Minute}
+		})
+	}
 }

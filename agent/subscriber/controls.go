@@ -2,7 +2,10 @@ package subscriber
 
 import (
 	"slices"
+	"strings"
 	"time"
+
+	"tallygate/platform/filter"
 )
 
 // confinement is what a server imposes on a subscriber who has no balance. It lies over the stay's
@@ -61,6 +64,23 @@ func (a *account) bucketsConfine(c *catalog) bool {
 		return false
 	}
 	return a.scheme.kernelMap == "" || c.resolve(a.portalFilter()).URL != "" // a redirect spares free categories anyway
+}
+
+// withReplies completes a portal's filter that has rules only for what the subscriber sends. As a
+// RADIUS filter it lets all else through, but without credit that would be nothing, or too much.
+func (c *catalog) withReplies(portal Filter) Filter {
+	if portal.Rules == nil || slices.ContainsFunc(portal.Rules.Rules(), func(r filter.Rule) bool { return r.Out }) {
+		return portal
+	}
+	rules := slices.Clone(portal.Rules.Rules())
+	for _, r := range portal.Rules.Rules() {
+		rules = append(rules, filter.Rule{Permit: r.Permit, Out: true, Protocol: r.Protocol, AnyProtocol: r.AnyProtocol, Source: r.Destination, Destination: r.Source})
+	}
+	both, err := filter.New(rules)
+	if err == nil { // otherwise there are too many rules
+		portal.Rules = c.parse(strings.Join(both.Lines(), "\n"))
+	}
+	return portal
 }
 
 // means is how well off a session is.

@@ -49,7 +49,10 @@ func (a *account) treatment(c *catalog, q *quota, bucket int) treatment {
 		return c.treat(&Ending{Action: Terminate}, a.scheme.configuredEnding(bucket))
 	case a.serving() && a.fallsOnPortal(q):
 		portal := c.resolve(a.portalFilter())
-		return treatment{restrictOrRedirect(portal.URL), portal}
+		return treatment{restrictOrRedirect(portal.URL), c.withReplies(portal)}
+	case a.serving() && q.standing == spent && a.scheme.terms.Counting != FromReport && q.ending != nil && q.ending.Action == Restrict:
+		portal := c.treat(q.ending, a.scheme.configuredEnding(bucket))
+		return treatment{portal.action, c.withReplies(portal.Filter)}
 	case a.serving() && (q.last || q.standing == spent || q.standing == terminated):
 		return c.treat(q.ending, a.scheme.configuredEnding(bucket))
 	}

@@ -12,8 +12,8 @@ import (
 	"tallygate/lab/topology"
 )
 
-// portalFilters has a portal that is the server's IPv4 address, and a filter that leads nowhere.
-const portalFilters = `filters: {portal: {rules: ["permit in ip from any to 198.18.2.0/24", "permit out ip from 198.18.2.0/24 to any"]}, ` +
+// portalFilters has a portal that is the server's IPv4 address, with no rule for its replies, and a filter that leads nowhere.
+const portalFilters = `filters: {portal: {rules: ["permit in ip from any to 198.18.2.0/24"]}, ` +
 	`nowhere: {rules: ["permit in ip from any to 192.0.2.1"]}}`
 
 func (s *prepaidSite) view() subscriber.View {
