@@ -5,7 +5,9 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"syscall"
+	"time"
 
+	"tallygate/platform/clock"
 	"tallygate/platform/conntrack"
 	"tallygate/spool/record"
 )
@@ -66,7 +68,12 @@ func (a *account) unbilled(flows []record.Flow, now instant, reason record.EndRe
 			f := describe(a.connection, direction == 1)
 			f.Octets, f.Packets = seen.Octets-billed.Octets, seen.Packets-billed.Packets
 			f.End, f.EndReason = now.wallAt(a.changed), reason
-			f.Start = min(max(now.wallAt(a.since), a.connection.Started/1e6), f.End)
+			f.Start = min(now.wallAt(a.since), f.End)
+			// The kernel's stamp is by the wall clock as it stood then. A later time shows that the clock was set back.
+			started := a.connection.Started / 1e6
+			if a.billed == (conntrack.Counters{}) && !clock.WasSet(max(time.Duration(started-f.End)*time.Millisecond, 0)) {
+				f.Start = min(max(f.Start, started), f.End)
+			}
 			flows = append(flows, f)
 		}
 	}
@@ -110,5 +117,10 @@ func hasPorts(protocol uint8) bool {
 // instant is a moment on both clocks, in milliseconds. Timeouts use the monotonic one, and
 // a record's times are measured back from the wall clock, so a step harms neither.
 type instant struct{ wall, monotonic int64 }
+
+// stamp takes the monotonic clock for the uptime, which it is outside tests.
+func (i instant) stamp() clock.Stamp {
+	return clock.Stamp{Wall: i.wall, Boot: clock.ThisBoot(), Uptime: time.Duration(i.monotonic) * time.Millisecond}
+}
 
 func (i instant) wallAt(monotonic int64) int64 { return i.wall - (i.monotonic - monotonic) }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"tallygate/platform/clock"
 	"tallygate/platform/conntrack"
 )
 
@@ -170,8 +171,8 @@ func (s *Source) change(work func() error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	defer s.publish()
-	now := time.Now()
-	s.ledger.now = instant{wall: now.UnixMilli(), monotonic: now.Sub(s.opened).Milliseconds()}
+	now := clock.Now()
+	s.ledger.now = instant{wall: now.Wall, monotonic: now.Uptime.Milliseconds()}
 	return cmp.Or(work(), s.failure)
 }
 

@@ -40,7 +40,6 @@ type Options struct {
 type Source struct {
 	options Options
 	table   *conntrack.Table
-	opened  time.Time
 	status  atomic.Pointer[collectors.Status]
 
 	// These belong to Run.
@@ -74,7 +73,7 @@ func Open(options Options) (*Source, error) {
 			"granted", table.Buffer(), "mend", fmt.Sprint("sysctl -w net.core.rmem_max=", buffer))
 	}
 	s := &Source{
-		options: options, table: table, opened: time.Now(),
+		options: options, table: table,
 		ledger: newLedger(boot, options.ActiveTimeout.Milliseconds(), options.IdleTimeout.Milliseconds(), options.MaxFlows),
 	}
 	if err := s.start(); err != nil {

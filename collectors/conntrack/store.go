@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
+	"tallygate/platform/clock"
 	"tallygate/platform/conntrack"
 	"tallygate/spool"
 	"tallygate/spool/record"
@@ -70,20 +72,20 @@ func restore(l *ledger, store spool.Store) error {
 		return err
 	}
 	value, err := store.Get(stateTable, aliveKey)
-	if l.adopting = value == nil; err != nil || l.adopting {
+	l.sweep.previous, l.sweep.settled = l.now.monotonic, l.now.monotonic
+	l.adopting = value == nil
+	if err != nil || l.adopting {
 		return err
 	}
 	l.adopting = disowned
-	var alive uint64
-	if err := decode(value, &alive); err != nil {
+	alive, err := decodeAlive(value)
+	if err != nil {
 		return err
 	}
-	away := max(0, l.now.wall-int64(alive))
-	l.sweep.previous, l.sweep.settled = l.now.monotonic-away, l.now.monotonic-away
+	start, end, away := l.now.stamp().Span(alive)
+	l.sweep.previous, l.sweep.settled = l.now.monotonic-(end-start), l.now.monotonic-(end-start)
 	var update spool.Update
-	update.Records.AddOverflow(&record.Overflow{
-		Cause: record.NotMetering, Start: l.now.wall - away, End: l.now.wall, UnmeasuredMilliseconds: uint64(away),
-	})
+	update.Records.AddOverflow(&record.Overflow{Cause: record.NotMetering, Start: start, End: end, UnmeasuredMilliseconds: away})
 	markAlive(&update, l.now)
 	return store.Commit(&update)
 }
@@ -140,7 +142,17 @@ func empty(store spool.Store, table spool.Table) error {
 }
 
 func markAlive(update *spool.Update, now instant) {
-	update.Put(stateTable, aliveKey, encode(uint64(now.wall)))
+	stamp := now.stamp()
+	update.Put(stateTable, aliveKey, encode(uint64(stamp.Wall), uint64(stamp.Boot), uint64(stamp.Uptime)))
+}
+
+func decodeAlive(value []byte) (clock.Stamp, error) {
+	var wall, boot, uptime uint64
+	err := decode(value, &wall, &boot, &uptime)
+	if err != nil {
+		err = decode(value, &wall) // as earlier releases stored it
+	}
+	return clock.Stamp{Wall: int64(wall), Boot: clock.Boot(boot), Uptime: time.Duration(uptime)}, err
 }
 
 // update takes the ledger's output as one transaction.

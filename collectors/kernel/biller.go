@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"tallygate/platform/clock"
 	"tallygate/platform/datapath"
 	"tallygate/spool"
 	"tallygate/spool/record"
@@ -24,7 +25,7 @@ type biller struct {
 	step       int
 	gaps       atomic.Uint64
 	// lastGapEnd keeps gaps from overlapping, so that their times can be added up.
-	lastGapEnd int64
+	lastGapEnd clock.Stamp
 }
 
 func newBiller(store spool.Store) (*biller, error) {
@@ -51,7 +52,7 @@ func (b *biller) resume(found start) error {
 	missedInterface := found.newlyAttached && stored.Interfaces == b.checkpoint.Interfaces
 	switch {
 	case stored.Metered != 0 && (lostMaps || missedInterface):
-		return b.reportGap(stored.Metered)
+		return b.reportGap(stored.metered())
 	case b.checkpoint != stored:
 		return b.commit(&spool.Update{})
 	default:
@@ -60,14 +61,15 @@ func (b *biller) resume(found start) error {
 }
 
 // reportGap records that traffic may have passed uncounted from this time until now.
-func (b *biller) reportGap(since int64) error {
-	now := time.Now().UnixMilli()
-	since = min(max(since, b.lastGapEnd), now) // a gateway without a battery may boot into the past
+func (b *biller) reportGap(since clock.Stamp) error {
+	now := clock.Now()
+	if b.lastGapEnd != (clock.Stamp{}) && now.Since(b.lastGapEnd) < now.Since(since) {
+		since = b.lastGapEnd
+	}
 	b.lastGapEnd = now
+	start, end, length := now.Span(since)
 	var update spool.Update
-	update.Records.AddOverflow(&record.Overflow{
-		Cause: record.NotMetering, Start: since, End: now, UnmeasuredMilliseconds: uint64(now - since),
-	})
+	update.Records.AddOverflow(&record.Overflow{Cause: record.NotMetering, Start: start, End: end, UnmeasuredMilliseconds: length})
 	b.gaps.Add(1)
 	return b.commit(&update)
 }
@@ -139,7 +141,8 @@ func (b *biller) finish(tables *datapath.FlowTables, idle time.Duration) error {
 }
 
 func (b *biller) commit(update *spool.Update) error {
-	b.checkpoint.Metered = time.Now().UnixMilli()
+	now := clock.Now()
+	b.checkpoint.Metered, b.checkpoint.Boot, b.checkpoint.Uptime = now.Wall, now.Boot, now.Uptime
 	update.Put(stateTable, []byte(checkpointKey), b.checkpoint.encode())
 	return b.store.Commit(update)
 }

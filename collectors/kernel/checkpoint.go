@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"time"
 
+	"tallygate/platform/clock"
 	"tallygate/spool"
 )
 
@@ -27,8 +29,15 @@ type checkpoint struct {
 	Metered int64
 	// Interfaces is a checksum of the configured names and patterns.
 	Interfaces uint32
+	// Boot and Uptime are the rest of Metered's stamp. Earlier releases neither write nor read them.
+	Boot   clock.Boot
+	Uptime time.Duration
 	// Begun is the table that is billed in part, if there is one.
 	Begun progress
+}
+
+func (c *checkpoint) metered() clock.Stamp {
+	return clock.Stamp{Wall: c.Metered, Boot: c.Boot, Uptime: c.Uptime}
 }
 
 // progress is how many of a table's flows are committed.
@@ -55,9 +64,13 @@ func decodeCheckpoint(stored []byte) (c checkpoint, err error) {
 
 func (c checkpoint) encode() []byte {
 	encoded, _ := binary.Append([]byte{withinTable}, binary.BigEndian, c) // every field has a fixed size
-	if c.Begun == (progress{}) {
-		encoded[0] = betweenTables
-		return encoded[:len(encoded)-binary.Size(c.Begun)]
+	if c.Begun != (progress{}) {
+		return encoded
 	}
-	return encoded
+	encoded[0] = betweenTables
+	unused := binary.Size(c.Begun)
+	if c.Boot == 0 && c.Uptime == 0 {
+		unused += binary.Size(c.Boot) + binary.Size(c.Uptime)
+	}
+	return encoded[:len(encoded)-unused]
 }

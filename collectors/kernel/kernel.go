@@ -10,6 +10,7 @@ import (
 
 	"tallygate/collectors"
 	"tallygate/platform/alarm"
+	"tallygate/platform/clock"
 	"tallygate/platform/datapath"
 	"tallygate/spool/record"
 )
@@ -141,7 +142,7 @@ func (s *Source) stop() error {
 
 func (s *Source) reportLapse() error {
 	if since, lapsed := s.claim.TakeLapse(); lapsed {
-		return s.biller.reportGap(readClock().millis(since))
+		return s.biller.reportGap(clock.Now().Add(since - datapath.Now()))
 	}
 	return nil
 }

@@ -12,23 +12,23 @@ const (
 	tcpRST = 0x04
 )
 
-// clock is one instant on the wall clock and on the datapath's. A whole table is dated from one
+// instant is one moment on the wall clock and on the datapath's. A whole table is dated from one
 // reading, so a step of the wall clock changes no flow's length, and no timeout.
-type clock struct {
+type instant struct {
 	wall time.Time
 	boot time.Duration
 }
 
-func readClock() clock { return clock{time.Now(), datapath.Now()} }
+func readClock() instant { return instant{time.Now(), datapath.Now()} }
 
 // millis turns a time on the datapath's clock into Unix milliseconds.
-func (c clock) millis(boot time.Duration) int64 { return c.wall.Add(boot - c.boot).UnixMilli() }
+func (c instant) millis(boot time.Duration) int64 { return c.wall.Add(boot - c.boot).UnixMilli() }
 
 // userNames is Options.UserName.
 type userNames func(handle uint32) string
 
 // flow returns the record of a flow that is still open.
-func (c clock) flow(f *datapath.Flow, names userNames) record.Flow {
+func (c instant) flow(f *datapath.Flow, names userNames) record.Flow {
 	r := record.Flow{
 		Octets: f.Octets, Packets: f.Packets, Start: c.millis(f.First), End: c.millis(f.Last),
 		Source: f.Source, Destination: f.Destination, SourcePort: f.SourcePort, DestinationPort: f.DestinationPort,
@@ -48,7 +48,7 @@ func (c clock) flow(f *datapath.Flow, names userNames) record.Flow {
 
 // closing is when and why a table was retired.
 type closing struct {
-	clock
+	instant
 	reason record.EndReason
 	idle   time.Duration
 }

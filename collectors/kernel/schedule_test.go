@@ -60,7 +60,7 @@ func TestTimesSurviveLongUptimesAndClockSteps(t *testing.T) {
 	const uptime = 400 * 24 * time.Hour
 	flow := &datapath.Flow{Traffic: datapath.Traffic{First: uptime - 50*time.Second, Last: uptime - 20*time.Second}}
 	for _, wall := range []time.Time{time.Date(2039, 1, 1, 0, 0, 0, 0, time.UTC), time.Date(2001, 1, 1, 0, 0, 0, 0, time.UTC)} {
-		got := closing{clock{wall, uptime}, record.ActiveTimeout, 15 * time.Second}.record(flow, nil)
+		got := closing{instant{wall, uptime}, record.ActiveTimeout, 15 * time.Second}.record(flow, nil)
 		if got.End != wall.UnixMilli()-20_000 || got.End-got.Start != 30_000 || got.EndReason != record.IdleTimeout {
 			t.Errorf("at %v: %+v", wall, got)
 		}

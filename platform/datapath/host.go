@@ -11,15 +11,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"tallygate/platform/clock"
 	"tallygate/platform/host"
 )
 
 // Now returns the time since boot, suspensions included. It is the programs' clock.
-func Now() time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // every kernel with eBPF has this clock
-	return time.Duration(now.Nano())
-}
+func Now() time.Duration { return clock.Uptime() }
 
 // checkCapabilities names what the process lacks, which the kernel's EPERM would not.
 func checkCapabilities() error { return host.Require("the eBPF datapath", host.BPF, host.NetAdmin) }
