@@ -14,7 +14,9 @@ import (
 )
 
 const (
-	checkpointVersion = 1
+	checkpointVersion = 2
+	// unfingerprintedVersion is the same, but for the fingerprints.
+	unfingerprintedVersion = 1
 	// The sidecar has two slots, written in turn, so that a torn write leaves the other whole.
 	// A slot holds the most that seen can; what it does not use is a hole.
 	slotSize = 1 << 20
@@ -29,6 +31,8 @@ type checkpoint struct {
 	Sequence uint64 `json:"sequence"`
 	Mark     mark   `json:"mark"`
 	Seen     seen   `json:"seen"`
+	// Fingerprints counts all that were ever added to the ring.
+	Fingerprints uint64 `json:"fingerprints"`
 }
 
 // mark is a place between two lines, which can be recognised in a renamed or copied file.
@@ -36,6 +40,8 @@ type mark struct {
 	Inode  uint64 `json:"inode"`
 	Offset int64  `json:"offset"`
 	CRC    uint32 `json:"crc"` // of the bytes just before it
+	// Modified is the file's time then, in nanoseconds.
+	Modified int64 `json:"modified"`
 }
 
 func markEnd(file *os.File) (mark, error) {
@@ -44,7 +50,7 @@ func markEnd(file *os.File) (mark, error) {
 		return mark{}, err
 	}
 	crc, err := crcBefore(file, info.Size())
-	return mark{inode(info), info.Size(), crc}, err
+	return mark{inode(info), info.Size(), crc, info.ModTime().UnixNano()}, err
 }
 
 func (m mark) isIn(file *os.File) bool {
@@ -63,14 +69,33 @@ func crcBefore(file *os.File, offset int64) (uint32, error) {
 
 func inode(info fs.FileInfo) uint64 { return info.Sys().(*syscall.Stat_t).Ino }
 
-// sidecar is the file of checkpoints. Its name is hidden, out of reach of patterns like FILE*.
+// sidecar is the file of checkpoints and fingerprints. Its name is hidden, out of reach of patterns like FILE*.
 type sidecar struct {
-	file     *os.File
-	sequence uint64
+	file         *os.File
+	sequence     uint64
+	fingerprints uint64
 }
 
 func sidecarPath(out string) string {
 	return filepath.Join(filepath.Dir(out), "."+filepath.Base(out)+".seen")
+}
+
+// reopen moves on to the file that has the name, whose checkpoints the next one must outrank.
+func (s *sidecar) reopen(path string) error {
+	file, err := openLocked(path, os.O_CREATE)
+	if err != nil {
+		return err
+	}
+	next := sidecar{file: file, fingerprints: s.fingerprints}
+	_, err = next.load()
+	if err != nil {
+		return errors.Join(err, file.Close())
+	}
+	if s.file != nil {
+		_ = s.file.Close() // it is of no more use
+	}
+	*s = next
+	return nil
 }
 
 // load returns the newest whole checkpoint, or the zero one, from which the whole file is read.
@@ -91,7 +116,7 @@ func (s *sidecar) load() (newest checkpoint, err error) {
 
 func (s *sidecar) save(at mark, stored seen) error {
 	next := s.sequence + 1
-	body, err := json.Marshal(checkpoint{checkpointVersion, next, at, stored})
+	body, err := json.Marshal(checkpoint{checkpointVersion, next, at, stored, s.fingerprints})
 	if err != nil {
 		return err
 	}
@@ -105,7 +130,7 @@ func (s *sidecar) save(at mark, stored seen) error {
 func decodeCheckpoint(slot []byte) (found checkpoint, ok bool) {
 	line, _, _ := bytes.Cut(slot, []byte("\n"))
 	sum, body, _ := bytes.Cut(line, []byte(" "))
-	ok = string(sum) == checksum(body) && json.Unmarshal(body, &found) == nil && found.Version == checkpointVersion
+	ok = string(sum) == checksum(body) && json.Unmarshal(body, &found) == nil && (found.Version == checkpointVersion || found.Version == unfingerprintedVersion)
 	return found, ok
 }
 

@@ -75,9 +75,9 @@ func newModelAgent(random *rand.Rand, events rig.Events, fail func(string, ...an
 	return a
 }
 
-// reboot starts a new stream, whose DSNs overlap those of the last and soon wrap.
+// reboot starts a new stream, whose boot time may be earlier, and whose DSNs overlap those of the last and soon wrap.
 func (a *modelAgent) reboot() {
-	a.bootTime, a.nextDSN = a.bootTime+1, math.MaxUint32-a.random.Uint32N(12)
+	a.bootTime, a.nextDSN = 1664525*a.bootTime+1013904223, math.MaxUint32-a.random.Uint32N(12)
 	a.pending, a.lent = nil, nil
 }
 

@@ -21,7 +21,7 @@ func callGroup(first, count uint32) *group {
 	g := new(group)
 	for i := range count {
 		g.lines = append(g.lines, callLines(first+i)...)
-		g.endLine(callStream, first+i, 7)
+		g.endLine(callStream, first+i, 7, false)
 	}
 	return g
 }
@@ -73,8 +73,8 @@ func (c *crashes) store() error {
 
 // kill ends the process in a store: within the write of the lines, or within that of the checkpoint.
 func (c *crashes) kill() {
-	before, err := c.output.prepare()
-	rig.Check(c.t, err)
+	rig.Check(c.t, c.output.follow())
+	before := c.output.end.Offset
 	acked, sequence := c.acked, c.output.sidecar.sequence
 	slot, at := make([]byte, 1024), int64(sequence%2)*slotSize
 	_, _ = c.output.sidecar.file.ReadAt(slot, at)
@@ -88,7 +88,7 @@ func (c *crashes) kill() {
 		rig.Check(c.t, c.output.file.Truncate(before+c.random.Int64N(after.Size()-before+1)))
 		written = 0
 	}
-	_, err = c.output.sidecar.file.WriteAt(slot[written:], at+int64(written))
+	_, err := c.output.sidecar.file.WriteAt(slot[written:], at+int64(written))
 	rig.Check(c.t, errors.Join(err, c.output.file.Close(), c.output.sidecar.file.Close()))
 }
 

@@ -3,6 +3,7 @@ package server
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -23,6 +24,8 @@ type scan struct {
 	end      int64  // of the last whole line
 	fragment []byte // what follows that line
 	afterOwn bool   // whether that line is a record
+	// fingerprints is of the records, or at least of as many of the last as the ring holds.
+	fingerprints []fingerprint
 }
 
 func scanLines(file io.ReaderAt, from int64, known seen) (scan, error) {
@@ -31,7 +34,7 @@ func scanLines(file io.ReaderAt, from int64, known seen) (scan, error) {
 	lines.Buffer(make([]byte, 64<<10), maxLine)
 	lines.Split(splitAfterNewline)
 	var parser lineParser
-	var current run
+	var current scannedRun
 	for lines.Scan() {
 		line, whole := bytes.CutSuffix(lines.Bytes(), []byte("\n"))
 		if result.end == 0 && len(line) > 0 && line[0] != '{' && line[0] != 0 {
@@ -47,11 +50,14 @@ func scanLines(file io.ReaderAt, from int64, known seen) (scan, error) {
 			result.foreign++
 			continue
 		}
-		if id != current.stream || dsn != current.dsns.next() || current.dsns.Count == horizon {
+		if current.dsns.Count == 0 || id != current.stream || dsn != current.dsns.next() || current.dsns.Count == horizon {
 			result.add(current)
-			current = run{stream: id, dsns: span{First: dsn}}
+			current = scannedRun{stream: id, digest: id.digest(), dsns: span{First: dsn}}
 		}
+		f, end := fingerprintOf(identity{current.digest, dsn}, line)
+		result.addFingerprint(f)
 		current.dsns.Count++
+		current.latestEnd = max(current.latestEnd, end)
 	}
 	result.add(current)
 	if errors.Is(lines.Err(), bufio.ErrTooLong) {
@@ -60,10 +66,33 @@ func scanLines(file io.ReaderAt, from int64, known seen) (scan, error) {
 	return result, lines.Err()
 }
 
-func (s *scan) add(r run) {
-	if r.dsns.Count > 0 {
-		s.seen, _ = s.seen.with(r.stream, r.dsns)
+// scannedRun is consecutive lines with consecutive DSNs.
+type scannedRun struct {
+	stream    stream
+	digest    uint32
+	dsns      span
+	latestEnd uint64
+}
+
+func (s *scan) add(r scannedRun) {
+	if r.dsns.Count == 0 {
+		return
 	}
+	var added []interval
+	s.seen, added = s.seen.with(r.stream, r.dsns)
+	if len(added) > 0 {
+		s.seen.noteEnd(r.latestEnd)
+	}
+}
+
+func (s *scan) addFingerprint(f fingerprint) {
+	if !f.exists() {
+		return
+	}
+	if len(s.fingerprints) > maxFingerprints {
+		s.fingerprints = s.fingerprints[1:]
+	}
+	s.fingerprints = append(s.fingerprints, f)
 }
 
 func splitAfterNewline(data []byte, atEOF bool) (advance int, token []byte, err error) {
@@ -95,8 +124,7 @@ func (o *output) absorb(file *os.File, from int64) error {
 		if _, err := file.WriteString("\n"); err != nil {
 			return err
 		}
-		o.seen = found.seen
-		return o.absorb(file, found.end)
+		return o.absorb(file, from)
 	case found.torn():
 		o.log.Warn("cutting off a torn last line, which was never acknowledged", "file", file.Name(), "bytes", len(found.fragment))
 		if err := file.Truncate(found.end); err != nil {
@@ -112,7 +140,25 @@ func (o *output) absorb(file *os.File, from int64) error {
 		return err
 	}
 	o.seen = found.seen
+	o.remember(found.fingerprints)
 	return nil
+}
+
+// fingerprintAll reads the whole of a file whose checkpoint has no fingerprints.
+func (o *output) fingerprintAll(file *os.File) error {
+	earlier := o.seen
+	o.seen = nil // so that the scan notes the times of its records
+	err := o.absorb(file, 0)
+	if err != nil {
+		return err
+	}
+	for _, entry := range earlier {
+		for _, dsns := range entry.Spans {
+			o.seen, _ = o.seen.with(entry.stream, dsns)
+		}
+	}
+	o.end, err = markEnd(file)
+	return err
 }
 
 // absorbRotated finds records that were written after the last checkpoint to a file that has
@@ -126,6 +172,7 @@ func (o *output) absorbRotated(last mark, current *os.File) error {
 	if err != nil {
 		return err
 	}
+	since := cmp.Or(last.Modified, saved.ModTime().UnixNano())
 	entries, err := os.ReadDir(filepath.Dir(o.path))
 	for _, entry := range entries {
 		info, err := entry.Info()
@@ -134,7 +181,7 @@ func (o *output) absorbRotated(last mark, current *os.File) error {
 		}
 		related := inode(info) == last.Inode || isRotationOf(filepath.Base(o.path), entry.Name())
 		// With no bytes before the mark to go by, only a file written since the checkpoint can be the one.
-		if related && info.Size() > last.Offset && (last.Offset > 0 || !info.ModTime().Before(saved.ModTime())) {
+		if related && info.Size() > last.Offset && (last.Offset > 0 || info.ModTime().UnixNano() >= since) {
 			o.absorbIfMarked(filepath.Join(filepath.Dir(o.path), entry.Name()), last)
 		}
 	}

@@ -7,8 +7,9 @@ import (
 
 // What is remembered is bounded. Forgetting can let a duplicate through, but never drops a record.
 const (
-	maxStreams = 64
-	maxSpans   = 256 // of one stream; each failover leaves a hole between two
+	maxStreams  = 1024 // an agent may take a new boot time at every reboot
+	maxAllSpans = 8192
+	maxSpans    = 256 // of one stream; each failover leaves a hole between two
 	// horizon is how far from the latest DSN others are remembered. It lets an agent's DSNs come
 	// round again after 2^32 records, and is far more than any agent resends.
 	horizon = 1 << 28
@@ -36,10 +37,41 @@ type seen []streamSpans
 type streamSpans struct {
 	stream
 	Spans []span `json:"spans"`
+	// LatestEnd is when the latest of its records ends, in milliseconds, or 0. Those that reused a DSN do not count.
+	LatestEnd uint64 `json:"latestEnd,omitempty"`
 }
 
 // interval is the DSNs from start up to end, counted from some origin so that they do not wrap.
 type interval struct{ start, end int64 }
+
+func (i interval) has(dsn int64) bool { return i.start <= dsn && dsn < i.end }
+
+func (s seen) latestEnd(id stream) uint64 {
+	for _, entry := range slices.Backward(s) {
+		if entry.stream == id {
+			return entry.LatestEnd
+		}
+	}
+	return 0
+}
+
+// noteEnd completes a set that with has just returned, for the stream that it was given.
+func (s seen) noteEnd(end uint64) {
+	last := &s[len(s)-1]
+	last.LatestEnd = max(last.LatestEnd, end)
+}
+
+// bounded forgets the streams that were used longest ago.
+func (s seen) bounded() seen {
+	spans := 0
+	for index, entry := range slices.Backward(s) {
+		spans += len(entry.Spans)
+		if spans > maxAllSpans || len(s)-index > maxStreams {
+			return s[index+1:]
+		}
+	}
+	return s
+}
 
 // with returns the set with more records in it, and those of them that are new, counted from the first.
 func (s seen) with(id stream, added span) (seen, []interval) {
@@ -58,7 +90,7 @@ func (s seen) with(id stream, added span) (seen, []interval) {
 	for _, kept := range nearest(merge(append(known, wanted)), wanted.end) {
 		spans = append(spans, span{added.First + uint32(kept.start), uint32(kept.end - kept.start)})
 	}
-	return append(others[max(0, len(others)+1-maxStreams):], streamSpans{id, spans}), fresh
+	return append(others, streamSpans{id, spans, s.latestEnd(id)}).bounded(), fresh
 }
 
 func intervalsFrom(origin uint32, spans []span) []interval {

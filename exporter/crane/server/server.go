@@ -19,6 +19,9 @@ const (
 	lastPause  = 2 * time.Second
 )
 
+// deletionCheck is how often an idle server looks whether its file was deleted.
+const deletionCheck = time.Second
+
 // Options configure a server. Agent and Out are required.
 type Options struct {
 	Peer
@@ -53,12 +56,13 @@ func runSyncing(ctx context.Context, options Options, syncFile func(*os.File) er
 	if err != nil {
 		return err
 	}
+	output.stillness = stillness
 	s := &server{Options: options, output: output}
 	s.Log.Info("collecting", "session", s.Session, "file", s.Out)
 
 	ctx, cancel := context.WithCancel(ctx)
 	var reopener sync.WaitGroup
-	reopener.Go(func() { s.reopenOnRequest(ctx) })
+	reopener.Go(func() { s.tendFile(ctx) })
 	err = s.redial(ctx)
 	cancel()
 	reopener.Wait()
@@ -66,15 +70,20 @@ func runSyncing(ctx context.Context, options Options, syncFile func(*os.File) er
 	return errors.Join(err, output.close())
 }
 
-func (s *server) reopenOnRequest(ctx context.Context) {
+func (s *server) tendFile(ctx context.Context) {
+	ticker := time.NewTicker(deletionCheck)
+	defer ticker.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return
+		case <-ticker.C:
+			s.output.freeDeleted()
+			continue
 		case <-s.Reopen:
 		}
 		if err := s.output.reopen(); err != nil {
-			s.Log.Error("cannot reopen the file; still writing to the old one", "error", err)
+			s.Log.Error("cannot reopen the file; still writing to the old one, unless it was deleted", "error", err)
 		} else {
 			s.Log.Info("reopened the file", "file", s.Out)
 		}

@@ -126,7 +126,7 @@ func checkSession(frame wire.Frame, dialect wire.Dialect, want uint8) error {
 	}
 }
 
-// receiveData follows section 2.7. The D bit changes nothing: every record is checked for being a duplicate.
+// receiveData follows section 2.7. Every record is checked for being a duplicate, with the D bit or without.
 func (s *session) receiveData(data wire.Data, into *group) error {
 	switch {
 	case !s.started():
@@ -150,7 +150,7 @@ func (s *session) receiveData(data wire.Data, into *group) error {
 		return fmt.Errorf("DSN %d, template %d: %w", data.DSN, data.TemplateID, err)
 	}
 	into.lines = appendIdentity(lines, s.identity, data.DSN)
-	into.endLine(s.stream, data.DSN, data.ConfigID)
+	into.endLine(s.stream, data.DSN, data.ConfigID, data.Duplicate)
 	s.synchronized, s.next, s.configID = true, data.DSN+1, data.ConfigID
 	return nil
 }
