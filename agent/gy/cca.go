@@ -37,6 +37,9 @@ type cca struct {
 }
 
 func (a *cca) read() conclusion {
+	if a.leavesOpen() {
+		return a.stillOpen()
+	}
 	if err := a.identify(); err != nil {
 		return conclusion{failure: new(a.attempt.silence("the OCS's answer is malformed: " + err.Error())), flaw: err}
 	}

@@ -5,7 +5,7 @@ import "time"
 // maxState bounds a session's protocol state. A longer one is not stored.
 const maxState = 32 << 10
 
-// Answer is what a server said. For a Final request only its arrival matters.
+// Answer is what a server said. For a Final request only its arrival matters, and StillOpen.
 type Answer struct {
 	Verdict Verdict
 	// Reason is the server's word for an operator, such as "the OCS answered 5030 (user unknown)".
@@ -20,6 +20,8 @@ type Answer struct {
 	Controls
 	// DefaultIdleTimeout, in the answer to an Initial request, applies unless a server gives its own.
 	DefaultIdleTimeout time.Duration
+	// StillOpen, in the answer to a request that MayBeBehind, asks for another under a later number, without usage.
+	StillOpen bool
 }
 
 // voids reports whether this answer to a request leaves the server with no session to close.

@@ -17,13 +17,17 @@ func TakeLastReading(store spool.Store, remains datapath.Remains) (map[datapath.
 	if err != nil || stored.epoch != remains.Epoch {
 		return nil, err
 	}
+	stale, err := isStale(store)
+	if err != nil {
+		return nil, err
+	}
 	accounts, err := loadDormant(store)
 	if err != nil {
 		return nil, fmt.Errorf("reading the stored subscribers: %w", err)
 	}
 	var update spool.Update
 	err = remains.ReadAll(func(handle datapath.Handle, reading *datapath.Reading) {
-		if a, found := accounts[handle]; found && a.phase < ended && a.movedSinceCheckpoint(reading) {
+		if a, found := accounts[handle]; found && !stale && a.phase < ended && a.movedSinceCheckpoint(reading) {
 			(&step{account: a.account, now: instant{reading.Time, time.Now()}, reading: reading}).takeCheckpoint()
 			update.Put(accountTable, accountKey(handle), compact.Append(a.state, a.codeCheckpoint))
 		}

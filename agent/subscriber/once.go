@@ -83,6 +83,9 @@ func (l *line) tryFinal(c *closing, delivery *outbox.Delivery) {
 	}
 	f.ended = func(o outcome) {
 		switch {
+		case o.answer != nil && o.answer.StillOpen && c.final.MayBeBehind():
+			c.disown(l.Tag())
+			delivery.Continue(compact.Append(nil, c.code))
 		case o.answer != nil:
 			delivery.Done()
 		case l.once && !doubtful && !c.final.unsent && o.failure.Delivery != Unanswered:

@@ -17,7 +17,7 @@ import (
 // When it returns, the kernel enforces them all. Nothing is sent before Run.
 func (l *Ledger) Start(host Host) (err error) {
 	l.host = host
-	l.round.seed, l.round.firstSerial = maphash.MakeSeed(), uint64(time.Now().Unix())<<32
+	l.round.seed, l.round.firstSerial = maphash.MakeSeed(), firstSerial(time.Now().Unix())
 	if l.rules.catalog, err = newCatalog(&l.options, l.lines); err != nil {
 		return err
 	}
@@ -97,17 +97,38 @@ func (l *Ledger) adopt(accounts []*account) error {
 	if err != nil {
 		return err
 	}
+	stale, err := isStale(l.options.Store)
+	if err != nil {
+		return err
+	}
 	sameEpoch := l.storedMarks.epoch == l.host.Epoch
+	if stale || !sameEpoch {
+		l.marks.skipSerials(l.round.firstSerial)
+	}
 	for handle, prefixes := range present {
 		l.marks.handle = max(l.marks.handle, handle)
-		if a := l.byHandle[handle]; a != nil && sameEpoch {
+		a := l.byHandle[handle]
+		if a != nil && sameEpoch && !stale {
 			a.installed, a.bound = true, prefixes
-		} else if err := l.evict(handle, prefixes); err != nil {
+			continue
+		}
+		if a != nil && sameEpoch {
+			l.noteUnsettled(a)
+		}
+		err := l.evict(handle, prefixes)
+		if err != nil {
 			return err
 		}
 	}
 	// One commit must cover all that a new epoch changes, and so must one pass over the addresses.
 	return l.turn(func() {
+		if stale {
+			l.resumeAllStale(accounts, func(a *account) bool {
+				_, held := present[a.handle]
+				return sameEpoch && !held
+			})
+			return
+		}
 		var gap gap
 		for _, a := range accounts {
 			reading, err := l.read(a)

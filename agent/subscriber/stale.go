@@ -41,8 +41,30 @@ func (m *marks) skipSerials(clock uint64) {
 	}
 }
 
-// resumeStale is resume for an old copy of an account. It closes the sessions, and reports nothing
-// that is counted by adding reports up. outlived says that the original has ended the stay already.
+// noteUnsettled gives the operator what the kernel has counted since the copy was made, before that is removed.
+func (l *Ledger) noteUnsettled(a *account) {
+	reading, err := l.host.Read(a.handle)
+	var octets uint64
+	for i := range a.meters {
+		since := countsSince(reading.Buckets[i].Counts, a.meters[i].seen)
+		octets += since.UplinkOctets + since.DownlinkOctets
+	}
+	if err == nil && octets > 0 {
+		l.options.Log.Warn("a subscriber has had traffic since the restored copy was made; check that all of it was billed",
+			"subscriber", a.subscriber.ID, "since", a.checkpoint.wall, "octets", octets)
+	}
+}
+
+// resumeAllStale takes up accounts of which the kernel has none. outlived tells those whose stay
+// the original has ended already.
+func (l *Ledger) resumeAllStale(accounts []*account, outlived func(*account) bool) {
+	l.disownClosings()
+	for _, a := range accounts {
+		l.step(a, func(s *step) { l.resumeStale(s, outlived(a)) })
+	}
+}
+
+// resumeStale closes an account's sessions, and reports nothing that a server adds up.
 func (l *Ledger) resumeStale(s *step, outlived bool) {
 	for i := range s.meters {
 		m := &s.meters[i]
@@ -80,7 +102,7 @@ func (l *Ledger) disownClosings() {
 				l.noteWithheld(c.first)
 			}
 			l.noteWithheld(&c.final)
-			c.disown()
+			c.disown(line.Tag())
 			return compact.Append(nil, c.code)
 		})
 		if err != nil {
@@ -90,16 +112,17 @@ func (l *Ledger) disownClosings() {
 }
 
 // disown leaves only the end of the session, under a number that no copy of the state has used.
-func (c *closing) disown() {
+func (c *closing) disown(tag uint64) {
 	c.first = nil
+	c.final.Tag, c.final.Resent = tag, false
 	c.final.withholdUsage()
 	c.final.Number = beyond(c.final.Number)
 }
 
-// mayBeBehind reports whether a server that rejects the Final request may have had later requests,
-// from a copy of the state which a reboot has hidden.
-func (c *closing) mayBeBehind() bool {
-	return c.final.Cause == CountsLost && c.final.Number < numberJump
+// MayBeBehind reports whether this is a Final request whose number the server may have had, from
+// a copy of the state that a reboot has hidden.
+func (r *Request) MayBeBehind() bool {
+	return r.Kind == Final && r.Cause == CountsLost && r.Number < numberJump
 }
 
 // beyond is random, so that a copy which is restored twice does not repeat a request.
