@@ -28,6 +28,10 @@ func (a *assembly) startRADIUS() (err error) {
 		return nil
 	}
 	options := prepaidOptions(a.Config)
+	sources := radius.NewSources(a.failed, section.Endpoints(), section.SourceAddress)
+	a.tasks.start("radius.sources", sources.Run)
+	options.NAS.Sources = sources.Now
+	a.ledger.NameGateway(options.NAS.Gateway)
 	a.radius = &radiusParts{dynamic: radius.NewDynamic(coaChecks(section.CoA), prepaid.NewDynamic(options, a.ledger, a.Log).Handle, a.Log)}
 	shared := radius.Options{
 		Timing: radius.Timing{
@@ -56,6 +60,9 @@ func (a *assembly) startRADIUS() (err error) {
 			return err
 		}
 		a.ledger.Observe(a.radius.records)
+		if section.Authorizes() {
+			a.ledger.Follow(config.CreditPrepaid, a.radius.records.Outbox())
+		}
 		a.tasks.start("accounting", a.radius.records.Run)
 	}
 	return nil
@@ -100,6 +107,7 @@ func prepaidOptions(c *config.Config) *prepaid.Options {
 	options := &prepaid.Options{
 		NAS:       prepaid.NAS{Identifier: section.NASIdentifier, Address: section.NASAddress},
 		Numbering: section.Prepaid.Numbers(), Incremental: section.Prepaid.Incremental(), ServiceKey: section.Prepaid.ServiceKey,
+		SessionPerService:    section.Prepaid.SessionPerService,
 		DynamicAuthorization: section.CoA != nil, Filters: c.FilterRules(), Policies: make(map[string]prepaid.Policy),
 	}
 	for name, p := range c.Policies {

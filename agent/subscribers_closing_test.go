@@ -22,9 +22,10 @@ type slowServer struct {
 	asked  [subscriber.Final + 1]atomic.Int32
 }
 
-func (*slowServer) Terms(string) subscriber.Terms     { return subscriber.Terms{} }
-func (*slowServer) Name(s *subscriber.Session) string { return fmt.Sprint(s.Serial) }
-func (*slowServer) Tag() uint64                       { return 1 }
+func (*slowServer) Terms(string) subscriber.Terms                 { return subscriber.Terms{} }
+func (*slowServer) Name(s *subscriber.Session) string             { return fmt.Sprint(s.Serial) }
+func (*slowServer) Login(*subscriber.Subscriber) subscriber.Login { return subscriber.Login{} }
+func (*slowServer) Tag() uint64                                   { return 1 }
 
 func (s *slowServer) Send(request *subscriber.Request) {
 	s.asked[request.Kind].Add(1)

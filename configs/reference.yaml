@@ -148,6 +148,7 @@ radius:
     termination_capability: 88
     tariff_switch: 98
     service_key: 30                      # the attribute that names a category
+    session_per_service: false           # true gives each category's requests their own Acct-Session-Id
     grants: cumulative                   # or incremental
   coa:                                   # Disconnect and CoA requests
     listen: "udp://0.0.0.0:3799"         # the default is udp://127.0.0.1:3799

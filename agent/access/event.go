@@ -43,6 +43,8 @@ type Event struct {
 	Down      bool           `json:"down,omitempty"`
 	ID        string         `json:"id"`
 	Addresses []netip.Prefix `json:"addresses"`
+	// Delegated has those of the addresses that are delegated prefixes.
+	Delegated []netip.Prefix `json:"delegated,omitempty"`
 	Policy    string         `json:"policy,omitempty"`
 	subscriber.Identity
 	// Unsure means that the server no longer knows what the client was called. The event is then

@@ -69,11 +69,15 @@ func keaLease(env Environment, name string, down bool) ([]Event, error) {
 	if field("ADDRESS") == "" { // how Kea writes no lease
 		return nil, nil
 	}
-	address, err := keaAddress(field("ADDRESS"), field("PREFIX_LEN"), field("TYPE") == "IA_PD")
+	delegated := field("TYPE") == "IA_PD"
+	address, err := keaAddress(field("ADDRESS"), field("PREFIX_LEN"), delegated)
 	if err != nil {
 		return nil, fmt.Errorf("%s_ADDRESS: %w", name, err)
 	}
 	event := leaseEvent(Kea, address, field("HWADDR"), cmp.Or(field("DUID"), field("CLIENT_ID")))
+	if delegated {
+		event.Delegated = event.Addresses
+	}
 	event.Down = down || field("VALID_LIFETIME") == "0" || cmp.Or(field("STATE"), "default") != "default"
 	// Kea wipes the client from a declined lease.
 	event.Unsure = event.Down && field("HWADDR")+field("DUID")+field("CLIENT_ID") == ""
@@ -120,7 +124,8 @@ func (c *keaColumns) line(line string, into leases, now time.Time) error {
 		return errors.New("it is not a Kea lease")
 	}
 	const delegatedPrefix = "2"
-	address, err := keaAddress(field("address"), field("prefix_len"), field("lease_type") == delegatedPrefix)
+	delegated := field("lease_type") == delegatedPrefix
+	address, err := keaAddress(field("address"), field("prefix_len"), delegated)
 	if err != nil {
 		return err
 	}
@@ -128,6 +133,10 @@ func (c *keaColumns) line(line string, into leases, now time.Time) error {
 		delete(into, address)
 		return nil
 	}
-	into[address] = leaseEvent(Kea, address, field("hwaddr"), cmp.Or(field("duid"), field("client_id")))
+	event := leaseEvent(Kea, address, field("hwaddr"), cmp.Or(field("duid"), field("client_id")))
+	if delegated {
+		event.Delegated = event.Addresses
+	}
+	into[address] = event
 	return nil
 }

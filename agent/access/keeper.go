@@ -199,6 +199,7 @@ func (k *Keeper) bringUp(ctx context.Context, event *Event, source string) error
 		for _, address := range event.Addresses {
 			wanted.Addresses = withPrefix(wanted.Addresses, address)
 		}
+		wanted.Delegated = event.Delegated
 		_, err := k.Ledger.Add(ctx, wanted)
 		return err
 	})

@@ -71,6 +71,8 @@ const (
 var calls = []struct{ line, env, want string }{
 	{"pppd up ppp0 /dev/pts/1 0 10.0.0.1 10.0.0.2 ", "PEERNAME=alice@isp|REMOTENUMBER=02:00:00:00:00:0A",
 		"up ppp0:alice@isp 10.0.0.2 user=alice@isp mac=" + macA + " on=ppp0"},
+	{"pppd up ppp0 eth1 0 10.0.0.1 10.0.0.2", "MACREMOTE=02:00:00:00:00:0A", "up ppp0 10.0.0.2 mac=02:00:00:00:00:0a on=ppp0"},
+	{"pppd up ppp0 eth1 0 10.0.0.1 10.0.0.2", "REMOTENUMBER=5550100|MACREMOTE=02:00:00:00:00:0A", "up ppp0 10.0.0.2 mac=02:00:00:00:00:0a on=ppp0"},
 	{"pppd down ppp0  0 10.0.0.1 10.0.0.2", "REMOTENUMBER=020000000001", "down ppp0 10.0.0.2 on=ppp0"},
 	{"pppd up ppp0 x 0 10.0.0.1 10.0.0.2", "PEERNAME=a\n\xff", "up ppp0:0x610aff 10.0.0.2 user=0x610aff on=ppp0"},
 	{"pppd up ppp0 x 0 10.0.0.1 10.0.0.2", "REPLY=Class 1\nFramed-IPv6-Prefix 2001:db8:1::/64\nDelegated-IPv6-Prefix 2001:db8:1::/56\n",

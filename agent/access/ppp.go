@@ -1,6 +1,7 @@
 package access
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -13,17 +14,20 @@ import (
 // ParsePPPD reads a call of pppd's ip-pre-up, ip-up or ip-down. The reply is what the radattr
 // plugin wrote for the link, if anything: pppd itself knows no IPv6 address but the link-local ones.
 func ParsePPPD(down bool, args []string, env Environment, reply string) ([]Event, error) {
-	var prefixes []string
+	var prefixes, delegated []string
 	for line := range strings.Lines(reply) {
 		switch name, value, _ := strings.Cut(strings.TrimSpace(line), " "); name {
-		case "Framed-IPv6-Address", "Framed-IPv6-Prefix", "Delegated-IPv6-Prefix":
+		case "Framed-IPv6-Address", "Framed-IPv6-Prefix":
 			prefixes = append(prefixes, value)
+		case "Delegated-IPv6-Prefix":
+			delegated = append(delegated, value)
 		}
 	}
 	event := Event{Server: PPPD, Down: down}
 	event.Process, _ = strconv.Atoi(env("PPPD_PID")) // 0 is unknown
-	event.MAC = asMAC(env("REMOTENUMBER"))
-	return linkEvents(event, args, env("PEERNAME"), prefixes)
+	// Before 2.5.2, the PPPoE plugin sets only MACREMOTE.
+	event.MAC = cmp.Or(asMAC(env("REMOTENUMBER")), asMAC(env("MACREMOTE")))
+	return linkEvents(event, args, env("PEERNAME"), prefixes, delegated)
 }
 
 // ParseAccelPPP reads a call of the ip-pre-up, ip-up or ip-down of accel-ppp's pppd_compat module.
@@ -37,11 +41,11 @@ func ParseAccelPPP(down bool, args []string, env Environment) ([]Event, error) {
 	if user == "(null)" { // C's rendering of a session with no user
 		user = ""
 	}
-	return linkEvents(event, args, user, []string{env("IPV6_PREFIX"), env("IPV6_DELEGATED_PREFIX")})
+	return linkEvents(event, args, user, []string{env("IPV6_PREFIX")}, []string{env("IPV6_DELEGATED_PREFIX")})
 }
 
 // linkEvents completes an event from the arguments that both servers pass.
-func linkEvents(event Event, args []string, user string, prefixes []string) ([]Event, error) {
+func linkEvents(event Event, args []string, user string, prefixes, delegated []string) ([]Event, error) {
 	if len(args) < 5 {
 		return nil, fmt.Errorf("%s passes INTERFACE TTY SPEED LOCAL-IP REMOTE-IP, but there are %d arguments", event.Server, len(args))
 	}
@@ -52,10 +56,10 @@ func linkEvents(event Event, args []string, user string, prefixes []string) ([]E
 	if user != "" {
 		event.ID = asText(event.Interface + ":" + event.User)
 	}
-	if len(prefixes) >= subscriber.MaxAddresses {
+	if len(prefixes)+len(delegated) >= subscriber.MaxAddresses {
 		return nil, fmt.Errorf("%s has more than %d addresses", event.Interface, subscriber.MaxAddresses)
 	}
-	for _, text := range append(prefixes, args[4]) {
+	for _, text := range slices.Concat(prefixes, delegated, args[4:5]) {
 		if text == "" || text == "0.0.0.0" { // the session lacks that family
 			continue
 		}
@@ -65,6 +69,9 @@ func linkEvents(event Event, args []string, user string, prefixes []string) ([]E
 		}
 		if !prefix.Addr().Is6() || !prefix.Addr().IsLinkLocalUnicast() {
 			event.Addresses = withPrefix(event.Addresses, prefix)
+		}
+		if slices.Contains(delegated, text) {
+			event.Delegated = append(event.Delegated, prefix)
 		}
 	}
 	if len(event.Addresses) == 0 {

@@ -77,6 +77,14 @@ func (r *RADIUS) checkServers(at place) {
 	}
 }
 
+// Endpoints returns every address of every server, in the order of preference, accounting first.
+func (r *RADIUS) Endpoints() (endpoints []transport.Endpoint) {
+	for _, server := range r.Servers {
+		endpoints = append(endpoints, server.Accounting.Endpoint, server.Address.Endpoint)
+	}
+	return slices.DeleteFunc(endpoints, func(e transport.Endpoint) bool { return e.Host == "" })
+}
+
 // UsesTLS reports whether any server is reached over TLS.
 func (r *RADIUS) UsesTLS() bool {
 	return slices.ContainsFunc(r.Servers, func(s RADIUSServer) bool { return s.uses(transport.TLS) })

@@ -24,6 +24,7 @@ type RADIUSPrepaid struct {
 	TerminationCapability uint8  `yaml:"termination_capability"`
 	TariffSwitch          uint8  `yaml:"tariff_switch"`
 	ServiceKey            uint8  `yaml:"service_key"`
+	SessionPerService     bool   `yaml:"session_per_service"`
 	Grants                string `yaml:"grants"`
 }
 

@@ -34,16 +34,29 @@ type Accounting struct {
 	noisy    *slog.Logger
 }
 
-// OpenAccounting finds the records that earlier processes left. It fills in the name and Send of storage.
+// OpenAccounting finds the records that earlier processes left. It fills in the name, Send and Owner of storage.
 func OpenAccounting(options *Options, sender Sender, storage outbox.Options, log *slog.Logger) (a *Accounting, err error) {
 	a = &Accounting{options: options, sender: sender, lifetime: cmp.Or(storage.Lifetime, outbox.DefaultLifetime), noisy: logs.Throttled(log)}
-	storage.Name, storage.Send = "accounting", a.send
+	storage.Name, storage.Send, storage.Owner = "accounting", a.send, userOfStop
 	a.outbox, err = outbox.Open(storage)
 	return a, err
 }
 
 // Run sends records until the context ends.
 func (a *Accounting) Run(ctx context.Context) error { return a.outbox.Run(ctx) }
+
+// Outbox owes each user the Stops that are on their way. A server that limits logins must have them before the next.
+func (a *Accounting) Outbox() *outbox.Outbox { return a.outbox }
+
+func userOfStop(payload []byte) string {
+	var stored storedRecord
+	err := compact.Read(payload, stored.code)
+	record := &codec.Packet{Attributes: stored.Attributes}
+	if err != nil || rfc2866.AcctStatusType_Get(record) != rfc2866.AcctStatusType_Value_Stop {
+		return ""
+	}
+	return rfc2865.UserName_GetString(record)
+}
 
 // Status counts the records.
 func (a *Accounting) Status() outbox.Status { return a.outbox.Status() }
@@ -61,25 +74,53 @@ func (a *Accounting) Interval(stay *subscriber.Stay) time.Duration {
 	return cmp.Or(interval, defaultInterim)
 }
 
-// Observe implements subscriber.Observer.
+// Observe implements subscriber.Observer. A row that is open gets its Stop, whatever has become of the policy.
 func (a *Accounting) Observe(commit *outbox.Commit, event *subscriber.Event) {
-	if !a.options.Policies[event.Subscriber.Policy].Accounting {
+	if !event.Filing.Opened && !a.options.Policies[event.Subscriber.Policy].Accounting {
 		return
 	}
-	message := outbox.Message{Stream: event.ID}
-	var status rfc2866.AcctStatusType
 	switch event.Kind {
 	case subscriber.Began:
+		a.options.openRow(event)
 		// It has a stream of its own, so that a server which ignores it still gets the rest.
-		status, message.Stream = rfc2866.AcctStatusType_Value_Start, event.ID+" start"
+		a.add(commit, event, rfc2866.AcctStatusType_Value_Start, outbox.Message{Stream: event.ID + " start"})
+	case subscriber.Resumed:
+		a.options.openRow(event)
 	case subscriber.Progress:
-		status, message.Provisional = rfc2866.AcctStatusType_Value_InterimUpdate, true
+		a.add(commit, event, rfc2866.AcctStatusType_Value_InterimUpdate, outbox.Message{Stream: event.ID, Provisional: true})
 	case subscriber.Ended:
-		status = rfc2866.AcctStatusType_Value_Stop
-	default:
-		return
+		if !event.Filing.Opened {
+			a.options.openRow(event)
+		}
+		a.add(commit, event, rfc2866.AcctStatusType_Value_Stop, outbox.Message{Stream: event.ID})
+	case subscriber.SessionClosed:
+		if !a.options.mayHaveRow(event) {
+			return
+		}
+		id := acctSessionID(&event.Sessions[0])
+		if id == event.ID {
+			event.Filing.Opened = true
+		} else {
+			a.addEmptyStop(commit, event, id)
+		}
+	case subscriber.Abandoned:
+		if event.Filing.Opened {
+			a.addEmptyStop(commit, event, event.ID)
+		}
 	}
-	stored := storedRecord{a.options.accountingRecord(event, status)}
+}
+
+// addEmptyStop closes a row that only an Access-Request can have opened.
+func (a *Accounting) addEmptyStop(commit *outbox.Commit, event *subscriber.Event, id string) {
+	empty := &subscriber.Event{
+		Kind: subscriber.Ended, Stay: subscriber.Stay{ID: id, Subscriber: event.Subscriber},
+		Time: event.Time, Cause: event.Cause, Filing: new(subscriber.Filing),
+	}
+	a.add(commit, empty, rfc2866.AcctStatusType_Value_Stop, outbox.Message{Stream: id})
+}
+
+func (a *Accounting) add(commit *outbox.Commit, event *subscriber.Event, status rfc2866.AcctStatusType, message outbox.Message) {
+	stored := storedRecord{Attributes: a.options.accountingRecord(event, status), late: event.Subscriber.Gateway().Late}
 	message.Payload = compact.Append(nil, stored.code)
 	a.outbox.Add(commit, message)
 }
@@ -90,6 +131,9 @@ func (a *Accounting) send(delivery *outbox.Delivery) {
 		a.noisy.Error("cannot read a stored accounting record", "error", err)
 		delivery.Retry() // another version of the agent may, and the outbox tells when it expires
 		return
+	}
+	if stored.late {
+		stored.Attributes = a.options.NAS.withoutSources(stored.Attributes)
 	}
 	addNumber(&stored.Attributes, rfc2866.AcctDelayTime_Type, int64(max(time.Since(delivery.Added), 0)/time.Second))
 	request := radius.Request{Code: codec.CodeAccountingRequest, Attributes: stored.Attributes}
@@ -121,10 +165,14 @@ func (a *Accounting) conclude(delivery *outbox.Delivery, start bool, outcome rad
 }
 
 // storedRecord is an Accounting-Request in the outbox.
-type storedRecord struct{ codec.Attributes }
+type storedRecord struct {
+	codec.Attributes
+	// late is subscriber.Gateway.Late.
+	late bool
+}
 
 func (r *storedRecord) code(c *compact.Coder) {
-	c.Version(1)
+	c.Versions(2)
 	compact.List(c, (*[]*codec.AVP)(&r.Attributes), func(attribute **codec.AVP, c *compact.Coder) {
 		if c.Reading() {
 			*attribute = new(codec.AVP)
@@ -132,6 +180,9 @@ func (r *storedRecord) code(c *compact.Coder) {
 		compact.Number(c, &(*attribute).Type)
 		c.Bytes((*[]byte)(&(*attribute).Attribute))
 	})
+	if c.Since(2) {
+		c.Bool(&r.late)
+	}
 }
 
 // rememberedSession is a session of the prepaid protocol, with its state read.
@@ -163,11 +214,14 @@ func (o *Options) accountingRecord(event *subscriber.Event, status rfc2866.AcctS
 	if len(sessions) > 0 && sessions[0].Category.Name != "" {
 		addText(&attributes, rfc2866.AcctMultiSessionID_Type, event.ID)
 	}
+	addText(&attributes, rfc2865.Class_Type, event.Filing.Key)
 	var classes [][]byte
 	for _, session := range sessions {
 		earlier := classes
 		for _, class := range session.classes {
-			if !slices.ContainsFunc(earlier, func(other []byte) bool { return slices.Equal(class, other) }) {
+			// A server reads the first Class, so no other key may take that place.
+			movesRow := keyClass.Match(class) && attributes.Get(rfc2865.Class_Type) == nil
+			if !movesRow && string(class) != event.Filing.Key && !slices.ContainsFunc(earlier, func(other []byte) bool { return slices.Equal(class, other) }) {
 				classes = append(classes, class)
 				attributes.Add(rfc2865.Class_Type, class)
 			}

@@ -38,12 +38,22 @@ func (c *Client) Terms(policy string) subscriber.Terms {
 	return terms
 }
 
-// Name implements subscriber.Protocol. A stay's only session has the Acct-Session-Id of its accounting.
+// Name implements subscriber.Protocol. Sessions have the Acct-Session-Id of their stay's accounting,
+// since a server may open a row for each one that it accepts.
 func (c *Client) Name(session *subscriber.Session) string {
-	if session.Category.Name == "" {
+	switch {
+	case session.Category.Name == "":
 		return session.Stay
+	case c.options.SessionPerService:
+		return fmt.Sprintf("%s-%x", session.Stay, session.Serial)
+	default:
+		return fmt.Sprintf("%s%s%x", session.Stay, sharedMark, session.Serial)
 	}
-	return fmt.Sprintf("%s-%x", session.Stay, session.Serial)
+}
+
+// Login implements subscriber.Protocol.
+func (c *Client) Login(s *subscriber.Subscriber) subscriber.Login {
+	return subscriber.Login{Account: s.UserName(), Password: subscriber.Password(c.options.password(s).Text)}
 }
 
 // Tag implements subscriber.Protocol. RADIUS has no number that outlasts a packet.
@@ -83,7 +93,10 @@ func (c *Client) exchange(request *subscriber.Request, known *memory, mayOvertak
 
 func (o *Options) accessRequest(request *subscriber.Request, known *memory) radius.Request {
 	message := radius.Request{Code: codec.CodeAccessRequest, Server: known.server}
-	attributes := o.identify(request.Subscriber, request.ID, request.Time)
+	attributes := o.identify(request.Subscriber, acctSessionID(&request.Session), request.Time)
+	if request.Subscriber.Gateway().Late {
+		attributes = o.NAS.withoutSources(attributes)
+	}
 	if service := request.Category.Name; service != "" {
 		addText(&attributes, codec.Type(o.ServiceKey), service)
 		addText(&attributes, rfc2866.AcctMultiSessionID_Type, request.Stay)
@@ -111,7 +124,7 @@ func (o *Options) password(s *subscriber.Subscriber) *radius.Password {
 		password.Text = policy.Password
 	}
 	if len(password.Text) == 0 {
-		name := userName(s)
+		name := s.UserName()
 		password.Text = []byte(name[:min(len(name), radius.MaxPassword)])
 	}
 	return password

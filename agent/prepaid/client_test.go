@@ -358,7 +358,7 @@ func TestEachServiceHasItsOwnQuota(t *testing.T) {
 	inSite(t, func(s *site) {
 		admitted := s.add("services", subscriber.Identity{})
 		requests := s.auth.take()
-		if len(requests) != 2 || text(requests[0], sessionID) == text(requests[1], sessionID) {
+		if len(requests) != 2 || text(requests[0], sessionID) != text(requests[1], sessionID) {
 			s.Fatalf("got %+v", requests)
 		}
 		for _, request := range requests {

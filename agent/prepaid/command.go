@@ -1,8 +1,6 @@
 package prepaid
 
 import (
-	"net"
-	"net/netip"
 	"slices"
 
 	codec "layeh.com/radius"
@@ -19,6 +17,8 @@ type command struct {
 	selector
 	authorization
 	disconnect, authorizeOnly bool
+	// otherNAS is the attributes that do not name this gateway as it is now. A stay may have begun under them.
+	otherNAS codec.Attributes
 }
 
 // The attributes that a request may have beside those that identify a session.
@@ -52,6 +52,8 @@ func (o *Options) readCommand(request *codec.Packet) (c *command, refused *nak) 
 		return nil, nakf(invalidAttributeValue, "%v", err)
 	}
 	switch {
+	case !c.sufficient() && c.otherNAS != nil:
+		return nil, c.wrongNAS()
 	case !c.sufficient():
 		return nil, nakf(rfc3576.ErrorCause_Value_MissingAttribute, "nothing in it identifies a session")
 	case c.authorizeOnly && c.state == nil:
@@ -59,6 +61,10 @@ func (o *Options) readCommand(request *codec.Packet) (c *command, refused *nak) 
 	default:
 		return c, nil
 	}
+}
+
+func (c *command) wrongNAS() *nak {
+	return nakf(rfc3576.ErrorCause_Value_NASIdentificationMismatch, "attribute %d names another gateway", c.otherNAS[0].Type)
 }
 
 // invalidAttributeValue is new in RFC 5176.
@@ -73,7 +79,7 @@ func (c *command) take(o *Options, attribute *codec.AVP) *nak {
 	}
 	if slices.Contains(nasIdentity, attribute.Type) {
 		if !o.NAS.is(attribute) {
-			return nakf(rfc3576.ErrorCause_Value_NASIdentificationMismatch, "attribute %d names another gateway", attribute.Type)
+			c.otherNAS = append(c.otherNAS, attribute)
 		}
 		return nil
 	}
@@ -105,17 +111,4 @@ func (c *command) allows(attribute *codec.AVP) bool {
 	default:
 		return slices.Contains(inCoA, attribute.Type)
 	}
-}
-
-// is also takes any address of this host, since servers note the source of a request that names none.
-func (n NAS) is(attribute *codec.AVP) bool {
-	if attribute.Type == rfc2865.NASIdentifier_Type {
-		return string(attribute.Attribute) == n.Identifier
-	}
-	address, valid := netip.AddrFromSlice(attribute.Attribute)
-	if !valid || address == n.Address {
-		return valid
-	}
-	probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(address, 0))) // cheaper than listing every PPP link
-	return err == nil && probe.Close() == nil
 }

@@ -91,6 +91,9 @@ func (d *Dynamic) serve(request *codec.Packet) *nak {
 	}
 	found, asking := false, false
 	for i := range stays {
+		if !beganUnder(stays[i].Subscriber, c.otherNAS) {
+			continue
+		}
 		order := c.order(d.options.Policies[stays[i].Subscriber.Policy])
 		for _, id := range c.targets(&stays[i], d.options.prepaidSessions(&stays[i])) {
 			effect, err := d.ledger.Order(ctx, id, order)
@@ -101,6 +104,8 @@ func (d *Dynamic) serve(request *codec.Packet) *nak {
 		}
 	}
 	switch {
+	case !found && c.otherNAS != nil:
+		return c.wrongNAS()
 	case !found:
 		return nakf(rfc3576.ErrorCause_Value_SessionContextNotFound, "no session matches all of its identifying attributes")
 	case asking:

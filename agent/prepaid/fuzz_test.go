@@ -55,7 +55,7 @@ func FuzzStored(f *testing.F) {
 		volume: 1000, quotaID: rig.Hex("00000007"), prepaidServers: [][]byte{rig.Hex("c0000201")}, standing: subscriber.Restriction{Rules: rules, Names: []string{"acl"}},
 	}
 	f.Add(compact.Append(nil, known.code))
-	f.Add(compact.Append(nil, (&storedRecord{codec.Attributes{byName, volume(7, 1000, 0)}}).code))
+	f.Add(compact.Append(nil, (&storedRecord{Attributes: codec.Attributes{byName, volume(7, 1000, 0)}}).code))
 	f.Fuzz(func(t *testing.T, stored []byte) {
 		keep := amend(func(*memory) {})
 		kept := keep(stored)

@@ -1,9 +1,9 @@
 package prepaid
 
 import (
-	"cmp"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -12,54 +12,72 @@ import (
 	"layeh.com/radius/rfc2866"
 	"layeh.com/radius/rfc2869"
 	"layeh.com/radius/rfc3162"
+	"layeh.com/radius/rfc4818"
 	"layeh.com/radius/rfc6911"
 
 	"tallygate/agent/subscriber"
 )
 
-// Attributes returns the gateway's identity.
-func (n NAS) Attributes() (attributes codec.Attributes) {
-	addText(&attributes, rfc2865.NASIdentifier_Type, n.Identifier)
-	if n.Address.Is4() {
-		attributes.Add(rfc2865.NASIPAddress_Type, n.Address.AsSlice())
-	} else if n.Address.Is6() {
-		attributes.Add(rfc3162.NASIPv6Address_Type, n.Address.AsSlice())
-	}
-	return attributes
-}
-
 // identify returns what every request says of its gateway, subscriber, session and time.
 func (o *Options) identify(s *subscriber.Subscriber, session string, at time.Time) codec.Attributes {
-	attributes := o.NAS.Attributes()
-	addText(&attributes, rfc2865.UserName_Type, userName(s))
+	attributes := gatewayAttributes(o.NAS.gatewayOf(s))
+	addText(&attributes, rfc2865.UserName_Type, s.UserName())
 	addText(&attributes, rfc2866.AcctSessionID_Type, session)
 	addText(&attributes, rfc2865.CallingStationID_Type, strings.ToUpper(strings.ReplaceAll(s.MAC, ":", "-"))) // RFC 3580 section 3.21
-	addText(&attributes, rfc2869.NASPortID_Type, portID(s))
-	for _, prefix := range s.Addresses {
-		addAddress(&attributes, prefix)
-	}
+	addText(&attributes, rfc2869.NASPortID_Type, s.Port())
+	addAddresses(&attributes, s)
 	addNumber(&attributes, rfc2869.EventTimestamp_Type, at.Unix())
 	return attributes
 }
 
-func userName(s *subscriber.Subscriber) string { return cmp.Or(s.User, s.MAC, s.ID) }
+// sharedMark ends the Acct-Session-Id in the ID of a session that shares it with the rest of its stay.
+const sharedMark = "/"
 
-func portID(s *subscriber.Subscriber) string { return cmp.Or(s.Circuit, s.Interface) }
+// acctSessionID is what a server knows a session by.
+func acctSessionID(session *subscriber.Session) string {
+	id, _, _ := strings.Cut(session.ID, sharedMark)
+	return id
+}
 
-// addAddress leaves out IPv4 addresses after the first, since a packet may hold only one.
-func addAddress(to *codec.Attributes, prefix netip.Prefix) {
-	address := prefix.Addr().AsSlice()
-	switch {
-	case prefix.Addr().Is6() && prefix.IsSingleIP():
-		to.Add(rfc6911.FramedIPv6Address_Type, address)
-	case prefix.Addr().Is6():
-		to.Add(rfc3162.FramedIPv6Prefix_Type, append([]byte{0, byte(prefix.Bits())}, address...))
-	case to.Get(rfc2865.FramedIPAddress_Type) == nil:
-		to.Add(rfc2865.FramedIPAddress_Type, address)
-		if !prefix.IsSingleIP() {
-			to.Add(rfc2865.FramedIPNetmask_Type, codec.Attribute(net.CIDRMask(prefix.Bits(), 32)))
+// addAddresses leaves out IPv4 addresses after the first, since a packet may hold only one.
+func addAddresses(to *codec.Attributes, s *subscriber.Subscriber) {
+	var wide []netip.Prefix
+	for _, prefix := range s.Addresses {
+		switch {
+		case prefix.Addr().Is4():
+			addIPv4(to, prefix)
+		case slices.Contains(s.Delegated, prefix):
+			addPrefix(to, rfc4818.DelegatedIPv6Prefix_Type, prefix)
+		case prefix.IsSingleIP():
+			to.Add(rfc6911.FramedIPv6Address_Type, prefix.Addr().AsSlice())
+		case prefix.Bits() < linkPrefixBits:
+			addPrefix(to, rfc4818.DelegatedIPv6Prefix_Type, prefix)
+			wide = append(wide, prefix)
+		default:
+			addPrefix(to, rfc3162.FramedIPv6Prefix_Type, prefix)
 		}
 	}
+	// Nobody has said what these are, and a server may know the subscriber by either attribute.
+	for _, prefix := range wide {
+		addPrefix(to, rfc3162.FramedIPv6Prefix_Type, prefix)
+	}
+}
+
+// linkPrefixBits is the length of a link's own prefix. A wider one is routed to the subscriber.
+const linkPrefixBits = 64
+
+func addIPv4(to *codec.Attributes, prefix netip.Prefix) {
+	if to.Get(rfc2865.FramedIPAddress_Type) != nil {
+		return
+	}
+	to.Add(rfc2865.FramedIPAddress_Type, prefix.Addr().AsSlice())
+	if !prefix.IsSingleIP() {
+		to.Add(rfc2865.FramedIPNetmask_Type, codec.Attribute(net.CIDRMask(prefix.Bits(), 32)))
+	}
+}
+
+func addPrefix(to *codec.Attributes, kind codec.Type, prefix netip.Prefix) {
+	to.Add(kind, append([]byte{0, byte(prefix.Bits())}, prefix.Addr().AsSlice()...))
 }
 
 func addText(to *codec.Attributes, kind codec.Type, text string) {

@@ -4,7 +4,6 @@
 package prepaid
 
 import (
-	"net/netip"
 	"time"
 
 	"tallygate/agent/radius"
@@ -22,18 +21,14 @@ type Options struct {
 	Incremental bool
 	// ServiceKey is the attribute that carries a category's name.
 	ServiceKey uint8
+	// SessionPerService gives each category's exchange an Acct-Session-Id of its own.
+	SessionPerService bool
 	// DynamicAuthorization says that Disconnect and CoA requests are served.
 	DynamicAuthorization bool
 	// Policies has every policy, whatever its credit.
 	Policies map[string]Policy
 	// Filters has the rules of each name that a Filter-Id may give. They are nil for one that only redirects.
 	Filters map[string]*filter.List
-}
-
-// NAS is how servers know this gateway. The address is optional.
-type NAS struct {
-	Identifier string
-	Address    netip.Addr
 }
 
 // Policy is the part of a policy that concerns RADIUS.

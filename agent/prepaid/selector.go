@@ -12,6 +12,7 @@ import (
 	"layeh.com/radius/rfc2866"
 	"layeh.com/radius/rfc2869"
 	"layeh.com/radius/rfc3162"
+	"layeh.com/radius/rfc4818"
 	"layeh.com/radius/rfc6911"
 
 	"tallygate/agent/subscriber"
@@ -48,7 +49,7 @@ func (s *selector) take(attribute *codec.AVP, serviceKey codec.Type) (identifies
 			value = []byte(mac.String())
 		}
 		return text(&s.mac)
-	case rfc3162.FramedIPv6Prefix_Type:
+	case rfc3162.FramedIPv6Prefix_Type, rfc4818.DelegatedIPv6Prefix_Type:
 		prefix, err := codec.IPv6Prefix(value)
 		return true, err == nil && s.takeAddress(prefix.IP)
 	case rfc2865.FramedIPAddress_Type, rfc6911.FramedIPv6Address_Type:
@@ -81,7 +82,10 @@ func (s *selector) candidates() subscriber.Match {
 // targets returns the IDs to give orders to: the stay's, or those of its sessions that are singled out.
 func (s *selector) targets(stay *subscriber.Stay, sessions []rememberedSession) (ids []string) {
 	who := stay.Subscriber
-	if !fits(s.user, userName(who)) || !fits(s.stay, stay.ID) || !fits(s.mac, who.MAC) || !fits(s.port, portID(who)) {
+	if !fits(s.user, who.UserName()) || !fits(s.stay, stay.ID) || !fits(s.mac, who.MAC) {
+		return nil
+	}
+	if !fits(s.port, who.Port()) && s.port != cmp.Or(who.Circuit, who.Interface) {
 		return nil
 	}
 	for _, address := range s.addresses {

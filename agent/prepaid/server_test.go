@@ -20,8 +20,8 @@ type modelServer struct {
 	random      *rand.Rand
 	incremental bool
 	refused     map[string]bool         // by user
-	quotas      map[string]*modelQuota  // by Acct-Session-Id
-	stays       map[string]*modelRecord // likewise
+	quotas      map[string]*modelQuota  // by quotaKey
+	stays       map[string]*modelRecord // by Acct-Session-Id
 	require     func(holds bool, broken string)
 }
 
@@ -55,6 +55,11 @@ func reported(request radius.Request, subType uint8) uint64 {
 	return 0
 }
 
+// quotaKey tells a session from the others of its stay.
+func quotaKey(request radius.Request) string {
+	return text(request, sessionID) + text(request, calledStation)
+}
+
 func isFinal(request radius.Request) bool {
 	return 4 <= reported(request, 8) && reported(request, 8) <= 8
 }
@@ -65,7 +70,7 @@ func (m *modelServer) serve(request radius.Request) (reply *codec.Packet, limit 
 		m.account(request)
 		return &codec.Packet{Code: codec.CodeAccountingResponse}, 0
 	}
-	session, user := text(request, sessionID), text(request, userNameType)
+	session, user := quotaKey(request), text(request, userNameType)
 	if request.Password != nil && m.quotas[session] == nil && !m.refused[user] {
 		m.quotas[session] = &modelQuota{user: user, service: text(request, calledStation)}
 		m.grow(m.quotas[session])

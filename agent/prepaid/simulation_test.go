@@ -129,7 +129,7 @@ func (s *simulation) step() {
 // settle takes the agent's new requests, and restarts it if it has died.
 func (s *simulation) settle() {
 	requests := append(s.auth.take(), s.acct.take()...)
-	slices.SortStableFunc(requests, func(a, b radius.Request) int { return cmp.Compare(text(a, sessionID), text(b, sessionID)) })
+	slices.SortStableFunc(requests, func(a, b radius.Request) int { return cmp.Compare(quotaKey(a), quotaKey(b)) })
 	for _, request := range requests {
 		if request.Code == codec.CodeAccessRequest && reported(request, 1) > 0 {
 			s.require(text(request, state) == fmt.Sprint(reported(request, 1)) || text(request, state) == "CoA", "a report has the State of another quota")
@@ -190,7 +190,7 @@ func (s *simulation) advance(index int) {
 		}
 	}
 	s.exchanges = slices.Delete(s.exchanges, index, index+1)
-	if q := s.server.quotas[text(e.Request, sessionID)]; q != nil && e.Code == codec.CodeAccessRequest {
+	if q := s.server.quotas[quotaKey(e.Request)]; q != nil && e.Code == codec.CodeAccessRequest {
 		if q.told > 0 && e.limit > q.told {
 			s.events.Add("refills")
 		}
@@ -203,7 +203,7 @@ func (s *simulation) read(e *exchange) {
 	e.reply, e.limit = s.server.serve(e.Request)
 	s.awake = true
 	isItsFirst := func(r radius.Request) bool {
-		return r.Password != nil && text(r, sessionID) == text(e.Request, sessionID)
+		return r.Password != nil && quotaKey(r) == quotaKey(e.Request)
 	}
 	if isFinal(e.Request) && e.reply.Code == codec.CodeAccessReject && !s.server.refused[text(e.Request, userNameType)] && slices.ContainsFunc(s.backlog, isItsFirst) {
 		s.events.Add("quotas opened after their final report")

@@ -114,6 +114,8 @@ func (s *site) register(ledger *subscriber.Ledger) {
 	accounting, err := OpenAccounting(s.options, &s.acct, outbox.Options{Store: &s.disk, Alarms: alarm.NewSet(quiet)}, quiet)
 	rig.Check(s, err)
 	ledger.Observe(accounting)
+	ledger.Follow("prepaid", accounting.Outbox())
+	ledger.NameGateway(s.options.NAS.Gateway)
 	var running sync.WaitGroup
 	running.Go(func() { _ = accounting.Run(ctx) }) // it fails when the store is killed
 	s.stopAccounting = func() { cancel(); running.Wait() }

@@ -36,7 +36,8 @@ type account struct {
 	// switched says that the server chose the category map, and shared that one quota covers all buckets.
 	switched, shared bool
 
-	phase phase
+	phase     phase
+	candidacy candidacy
 	// admitted is about this stay, and known about any.
 	admitted, known bool
 	// overdrawn says that a stay ended on the allowance, and that no server has answered since.
@@ -45,6 +46,8 @@ type account struct {
 	reason    string
 	serial    uint64 // of the stay
 	started   instant
+	// filing is replaced for each stay, since one step's events can be of two.
+	filing *Filing
 
 	filter                 *Restriction
 	deadline               time.Duration
@@ -65,6 +68,7 @@ type account struct {
 	stale                      bool
 	failures                   uint8
 	usageAt, progressAt, endAt time.Duration
+	turn                       *turn
 	tracking
 }
 
@@ -86,6 +90,8 @@ type rules struct {
 	usageInterval, packetIdle time.Duration
 	// nameLifetime is how long a subscriber that has gone is remembered.
 	nameLifetime time.Duration
+	// gateway may be nil.
+	gateway func(last Gateway) Gateway
 	// lastState is for share.
 	lastState []byte
 }
@@ -94,6 +100,7 @@ type rules struct {
 type issuer interface {
 	serial() uint64
 	name(credit string, session *Session) string
+	login(credit string, subscriber *Subscriber) Login
 	tag(credit string) uint64
 	sendsOnce(credit string) bool
 	oversee(c *session, newcomer bool) error
@@ -116,7 +123,8 @@ func stayID(serial uint64) string { return fmt.Sprintf("%016X", serial) }
 
 // begin starts a stay. The kernel's buckets must be standing still.
 func (s *step) begin(subscriber *Subscriber, scheme *scheme) {
-	s.subscriber, s.successor, s.leaving = subscriber, nil, false
+	s.subscriber, s.successor, s.leaving = subscriber.withAnchor(s.newAnchor(subscriber)), nil, false
+	s.filing, s.turn = new(Filing), nil
 	s.phase, s.serial, s.started = starting, s.issuer.serial(), s.now
 	s.admitted, s.inForce, s.cause, s.reason = false, false, 0, ""
 	s.filter, s.deadline, s.idleTimeout, s.idleSince = nil, 0, 0, s.now.boot
@@ -235,12 +243,16 @@ func lastPacket(buckets []datapath.Usage) (last time.Duration) {
 	return last
 }
 
-// goOnline lets a starting subscriber in when each of its sessions has had its answer, or runs on the allowance.
+// hasAnswers reports whether each session has had its first answer, or runs on the allowance.
+func (a *account) hasAnswers() bool {
+	return !slices.ContainsFunc(a.sessions, func(c *session) bool {
+		return c.phase == opening && (c.outage == "" || !a.mayBorrow())
+	})
+}
+
+// goOnline lets a starting subscriber in. A candidate must be elected first.
 func (s *step) goOnline() {
-	waiting := func(c *session) bool {
-		return c.phase == opening && (c.outage == "" || !s.mayBorrow())
-	}
-	if s.phase == starting && !slices.ContainsFunc(s.sessions, waiting) {
+	if s.phase == starting && s.candidacy == noCandidate && s.hasAnswers() {
 		s.phase, s.admitted, s.known, s.failures = online, true, true, 0
 		s.announce(Began)
 	}
@@ -262,6 +274,9 @@ func (s *step) finish() {
 			s.close(c)
 		}
 	}
+	if !served {
+		s.announce(Abandoned)
+	}
 	if s.cause == ServerFailure || s.cause == IdleTimeout {
 		s.overdrawn = s.overdrawn || slices.ContainsFunc(s.quotas, func(q quota) bool { return q.portions > 0 })
 	}
@@ -271,6 +286,14 @@ func (s *step) finish() {
 
 // moveOn decides what follows a stay.
 func (s *step) moveOn() {
+	if s.refusedOutOfTurn() && !s.leaving && s.successor == nil {
+		s.begin(s.subscriber, s.catalog.schemeOf(s.subscriber.Policy))
+		s.turn = &turn{since: s.now.boot, second: true}
+		return
+	}
+	if s.candidacy == requested && s.successor == nil {
+		s.leaving = true
+	}
 	source := s.subscriber.Source
 	// A subscriber who was online, and whose next session found the server failing, is tried again too.
 	// So is an overdrawn sender of packets, who would otherwise come back as a stranger.
@@ -286,7 +309,7 @@ func (s *step) moveOn() {
 	switch {
 	case s.successor != nil:
 		if scheme := s.catalog.schemeOf(s.successor.Policy); scheme != nil {
-			s.succeed(scheme)
+			s.begin(s.successor, scheme)
 		} else {
 			s.reason = fmt.Sprintf("its policy %s is no longer configured", s.successor.Policy)
 			s.successor, s.cause, s.endAt = nil, Reconfigured, 0
@@ -294,19 +317,6 @@ func (s *step) moveOn() {
 	case s.leaving, s.passed(s.endAt), !s.known && !automatic:
 		s.subscriber = withoutPassword(s.subscriber)
 		s.phase, s.leaving, s.endAt, s.meters, s.quotas = gone, true, 0, nil, nil
-	}
-}
-
-// headStart lets the Final requests of a stay return its credit before the next stay asks for some.
-const headStart = 250 * time.Millisecond
-
-func (s *step) succeed(scheme *scheme) {
-	closing := len(s.sessions)
-	s.begin(s.successor, scheme)
-	for _, c := range s.sessions[closing:] {
-		if closing > 0 {
-			c.wakeAt = s.now.boot + headStart
-		}
 	}
 }
 
@@ -326,6 +336,9 @@ func (s *step) pauseAfterEnd() time.Duration {
 func (s *step) wakeAt() time.Duration {
 	var next earliest
 	if s.serving() {
+		if s.turn != nil {
+			next.of(s.turn.until)
+		}
 		next.of(s.deadlineInForce(), s.idleDeadline(), s.usageAt, s.progressAt)
 		for i := range s.quotas {
 			s.quotaTimers(&s.quotas[i], &next)

@@ -14,7 +14,8 @@ import (
 // Add admits a subscriber, and returns when it is online or refused.
 //
 // For an ID that is known it replaces the addresses, and the other fields that are not empty. That
-// starts a new session only if the last has ended, or the policy, user, IMSI or MSISDN is another.
+// starts a new session only if the last has ended, or the policy or the login is another. If the server
+// does not accept another login, the subscriber stays as it was.
 func (l *Ledger) Add(ctx context.Context, subscriber Subscriber) (View, error) {
 	return l.add(ctx, subscriber, false)
 }
@@ -41,10 +42,12 @@ func (l *Ledger) add(ctx context.Context, subscriber Subscriber, keepAddresses b
 		account *account
 	}
 	admitted, err := call(ctx, l, func(reply func(admission, error)) {
-		err := l.admit(l.merged(subscriber, keepAddresses), func(s *step) bool {
+		err := l.admit(l.merged(subscriber, keepAddresses), requested, func(s *step) bool {
 			switch {
 			case s.phase == online:
 				reply(admission{s.view(), s.account}, nil)
+			case s.phase >= ended && s.candidacy != noCandidate:
+				reply(admission{}, fmt.Errorf("%s is refused as %s, and stays as it was: %s", subscriber.ID, s.subscriber.UserName(), s.reason))
 			case s.phase >= ended:
 				reply(admission{}, fmt.Errorf("%s is refused: %s", subscriber.ID, s.reason))
 			default:
@@ -80,6 +83,7 @@ func (l *Ledger) merged(s Subscriber, keepAddresses bool) *Subscriber {
 	for i, field := range s.fields() {
 		*field = cmp.Or(*field, *old.fields()[i])
 	}
+	s.Delegated = slices.Concat(s.Delegated, old.Delegated)
 	if keepAddresses {
 		s.Addresses = slices.Concat(s.Addresses, old.Addresses)
 	}
@@ -87,7 +91,7 @@ func (l *Ledger) merged(s Subscriber, keepAddresses bool) *Subscriber {
 }
 
 // admit starts or updates a subscriber. waiter, if not nil, follows its steps.
-func (l *Ledger) admit(subscriber *Subscriber, waiter func(*step) bool) error {
+func (l *Ledger) admit(subscriber *Subscriber, kind candidacy, waiter func(*step) bool) error {
 	subscriber.Policy = cmp.Or(subscriber.Policy, l.options.DefaultPolicy)
 	scheme := l.rules.catalog.schemeOf(subscriber.Policy)
 	a := l.withID(subscriber.ID)
@@ -98,12 +102,20 @@ func (l *Ledger) admit(subscriber *Subscriber, waiter func(*step) bool) error {
 	if err != nil {
 		return err
 	}
-	for _, other := range evicted {
-		l.step(other, func(s *step) { s.leave(Logout, "its address went to "+subscriber.ID) })
+	if l.needsCandidate(a, subscriber, scheme, kind) {
+		l.nominate(subscriber, scheme, kind, waiter)
+		return nil
 	}
+	if a == nil || kind == configured {
+		l.dismissCandidate(subscriber.ID, "a later change has replaced this one")
+	} else {
+		l.readdressCandidate(subscriber.ID, a.subscriber.Addresses, subscriber.Addresses, subscriber.Delegated)
+	}
+	l.evictFor(subscriber.ID, evicted)
 	change := func(s *step) { s.update(subscriber) }
 	if a == nil {
 		a = l.newAccount(subscriber)
+		l.byID.ReplaceOrInsert(listing{subscriber.ID, a})
 		change = func(s *step) { s.begin(subscriber, scheme) }
 	}
 	if waiter != nil {
@@ -111,6 +123,12 @@ func (l *Ledger) admit(subscriber *Subscriber, waiter func(*step) bool) error {
 	}
 	l.step(a, change)
 	return nil
+}
+
+func (l *Ledger) evictFor(id string, evicted []*account) {
+	for _, other := range evicted {
+		l.step(other, func(s *step) { s.leave(Logout, "its address went to "+id) })
+	}
 }
 
 func (l *Ledger) checkAdmission(subscriber *Subscriber, scheme *scheme, known *account) error {
@@ -152,23 +170,40 @@ func (l *Ledger) newAccount(subscriber *Subscriber) *account {
 	}
 	a := &account{handle: l.marks.handle, subscriber: subscriber}
 	l.byHandle[a.handle] = a
-	l.byID.ReplaceOrInsert(listing{subscriber.ID, a})
 	return a
 }
 
 // update takes a new description of the subscriber.
 func (s *step) update(subscriber *Subscriber) {
 	old := s.subscriber
-	differs := func(was, is string) bool { return was != "" && was != is }
-	if s.serving() && old.Policy == subscriber.Policy && !differs(old.User, subscriber.User) &&
-		!differs(old.IMSI, subscriber.IMSI) && !differs(old.MSISDN, subscriber.MSISDN) {
-		if s.subscriber = subscriber; old.Source == SourcePacket && s.idleTimeout == s.packetIdle {
-			s.idleTimeout = 0
-		}
+	subscriber = subscriber.withAnchor(old.anchor)
+	if !s.mayContinueAs(subscriber) {
+		s.restart(subscriber, Reconfigured)
+		s.readdress(subscriber.Addresses)
 		return
 	}
-	s.restart(subscriber, Reconfigured)
-	s.readdress(subscriber.Addresses)
+	s.subscriber = subscriber
+	if old.Source == SourcePacket && s.idleTimeout == s.packetIdle {
+		s.idleTimeout = 0
+	}
+	s.reportAddresses(old.Addresses)
+}
+
+// mayContinueAs reports whether the stay is still that of the same payer, under the same policy.
+func (s *step) mayContinueAs(next *Subscriber) bool {
+	old, credit := s.subscriber, s.scheme.credit
+	differs := func(was, is string) bool { return was != "" && was != is }
+	return s.serving() && old.Policy == next.Policy && old.UserName() == next.UserName() &&
+		!differs(old.User, next.User) && !differs(old.IMSI, next.IMSI) && !differs(old.MSISDN, next.MSISDN) &&
+		s.issuer.login(credit, old).namesSame(s.issuer.login(credit, next))
+}
+
+// reportAddresses tells the observers at once if the addresses are no longer these.
+func (s *step) reportAddresses(before []netip.Prefix) {
+	now := s.subscriber.Addresses
+	if s.phase == online && len(now) > 0 && !slices.Equal(now, before) {
+		s.announce(Progress)
+	}
 }
 
 func (s *step) readdress(addresses []netip.Prefix) {
@@ -180,7 +215,9 @@ func (s *step) readdress(addresses []netip.Prefix) {
 		changed.Addresses = addresses
 		return &changed
 	}
+	before := s.subscriber.Addresses
 	s.subscriber, s.successor = moved(s.subscriber), moved(s.successor)
+	s.reportAddresses(before)
 }
 
 // Delete takes addresses from a subscriber. With none, or its last, the subscriber goes: when
@@ -190,7 +227,7 @@ func (l *Ledger) Delete(ctx context.Context, id string, addresses ...netip.Prefi
 	return call(ctx, l, func(reply func(bool, error)) {
 		a := l.withID(id)
 		if a == nil {
-			reply(false, nil)
+			reply(len(addresses) == 0 && l.dismissCandidate(id, "it was deleted"), nil)
 			return
 		}
 		kept := slices.DeleteFunc(slices.Clone(a.subscriber.Addresses), func(prefix netip.Prefix) bool {
@@ -198,9 +235,11 @@ func (l *Ledger) Delete(ctx context.Context, id string, addresses ...netip.Prefi
 		})
 		if len(kept) > 0 {
 			reply(len(kept) < len(a.subscriber.Addresses), nil)
+			l.readdressCandidate(id, a.subscriber.Addresses, kept, nil)
 			l.step(a, func(s *step) { s.readdress(kept) })
 			return
 		}
+		l.dismissCandidate(id, "it was deleted")
 		l.await(a, func(s *step) bool {
 			if s.phase != stopping {
 				reply(true, nil)
@@ -221,7 +260,7 @@ func (l *Ledger) admitSender(event datapath.Event) {
 		if l.holderOf(event.Address) != nil || l.withID(subscriber.ID) != nil {
 			return
 		}
-		if err := l.admit(subscriber, nil); err != nil {
+		if err := l.admit(subscriber, requested, nil); err != nil {
 			l.log.Warn("cannot admit the sender of a packet", "address", subscriber.ID, "error", err)
 		}
 	})

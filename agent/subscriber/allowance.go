@@ -3,7 +3,10 @@ package subscriber
 import "tallygate/platform/datapath"
 
 // mayBorrow keeps a subscriber whose stays start again and again from having the allowance in each.
-func (a *account) mayBorrow() bool { return a.scheme.policy.Allowance.exists() && !a.overdrawn }
+// A candidate gets none: only a server's word can change who is billed.
+func (a *account) mayBorrow() bool {
+	return a.scheme.policy.Allowance.exists() && !a.overdrawn && a.candidacy == noCandidate
+}
 
 // lend gives a quota that is waiting in vain its next portion of the allowance.
 func (s *step) lend(q *quota) (lent bool) {

@@ -34,6 +34,14 @@ func (a *account) codeState(c *compact.Coder, known *catalog) {
 	compact.List(c, &a.meters, (*meter).code)
 	compact.List(c, &a.quotas, func(q *quota, c *compact.Coder) { q.code(c, known) })
 	compact.List(c, &a.sessions, func(s **session, c *compact.Coder) { compact.Optional(c, s, (*session).code) })
+	if c.Reading() {
+		a.filing = new(Filing)
+	}
+	if c.Since(2) {
+		c.Bool(&a.filing.Opened)
+		c.String(&a.filing.Key)
+		compact.Number(c, &a.candidacy)
+	}
 	if c.Since(2) {
 		compact.Optional(c, &a.confinement, func(p *confinement, c *compact.Coder) { p.code(c, known) })
 	}
@@ -76,6 +84,10 @@ func (s *Subscriber) code(c *compact.Coder) {
 		c.String(text)
 	}
 	compact.List(c, &s.Addresses, codePrefix)
+	if c.Since(2) {
+		compact.List(c, &s.Delegated, codePrefix)
+		s.codeAnchor(c)
+	}
 }
 
 func codePrefix(prefix *netip.Prefix, c *compact.Coder) {

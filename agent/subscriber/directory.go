@@ -21,6 +21,8 @@ type directory struct {
 	byStay    map[uint64]*account
 	bySession map[string]*account
 	byID      *btree.BTreeG[listing]
+	// candidates are by ID, and not in byID.
+	candidates map[string]*account
 	// addresses has who holds each prefix now, and former who held it last.
 	addresses, former prefixTree
 	unenforced        map[*account]error
@@ -35,7 +37,7 @@ type listing struct {
 func newDirectory(accounts int) directory {
 	return directory{
 		byHandle: make(map[datapath.Handle]*account, accounts), byStay: make(map[uint64]*account, accounts),
-		bySession:  make(map[string]*account, accounts),
+		bySession: make(map[string]*account, accounts), candidates: make(map[string]*account),
 		unenforced: make(map[*account]error), waiters: make(map[*account][]func(*step) bool),
 		byID:      btree.NewG(treeDegree, func(a, b listing) bool { return a.id < b.id }),
 		addresses: newPrefixTree(), former: newPrefixTree(),
@@ -91,6 +93,10 @@ func (d *directory) withID(id string) *account {
 
 // index brings the directory up to date with an account. now is when any change of its addresses took place.
 func (d *directory) index(a *account, now time.Time) {
+	if a.candidacy != noCandidate {
+		d.indexCandidate(a)
+		return
+	}
 	var wanted []netip.Prefix
 	if !a.leaving {
 		wanted = a.subscriber.Addresses
@@ -109,6 +115,14 @@ func (d *directory) index(a *account, now time.Time) {
 	a.claimed = wanted
 	if a.phase == gone && d.withID(a.subscriber.ID) == a {
 		d.byID.Delete(listing{id: a.subscriber.ID})
+	}
+}
+
+func (d *directory) indexCandidate(a *account) {
+	if !a.leaving {
+		d.candidates[a.subscriber.ID] = a
+	} else if d.candidates[a.subscriber.ID] == a {
+		delete(d.candidates, a.subscriber.ID)
 	}
 }
 

@@ -95,6 +95,7 @@ type Ledger struct {
 	marks, storedMarks marks
 	timers             agenda.Agenda[*account]
 	tally              tally
+	debts              debts
 	round              round
 }
 
@@ -103,8 +104,8 @@ func New(options Options) *Ledger {
 	options.Max = cmp.Or(options.Max, DefaultMax)
 	l := &Ledger{
 		options: options, log: logs.Throttled(options.Log), lines: make(map[string]*line), directory: newDirectory(0),
-		overseers: make(map[string]Overseer),
-		started:   make(chan struct{}), stopped: make(chan struct{}), inbox: inbox{wake: make(chan struct{}, 1)},
+		overseers: make(map[string]Overseer), debts: newDebts(),
+		started: make(chan struct{}), stopped: make(chan struct{}), inbox: inbox{wake: make(chan struct{}, 1)},
 	}
 	l.rules = rules{
 		issuer: l, nameLifetime: options.NameLifetime,
@@ -119,10 +120,11 @@ func (l *Ledger) Register(credit string, protocol Protocol, replay outbox.Replay
 	unrepeatable, ok := protocol.(Unrepeatable)
 	line.once = ok && unrepeatable.DebitsRepeats()
 	line.outbox, err = outbox.Open(outbox.Options{
-		Name: credit, Store: l.options.Store, Alarms: l.options.Alarms, Replay: replay, Window: Window, Send: line.deliver,
+		Name: credit, Store: l.options.Store, Alarms: l.options.Alarms, Replay: replay, Window: Window, Send: line.deliver, Owner: line.ownerOf,
 	})
 	if err == nil {
 		l.lines[credit] = line
+		l.Follow(credit, line.outbox)
 	}
 	return err
 }
@@ -201,6 +203,13 @@ func (l *Ledger) serial() uint64 {
 }
 
 func (l *Ledger) name(credit string, session *Session) string { return l.lines[credit].Name(session) }
+
+func (l *Ledger) login(credit string, subscriber *Subscriber) Login {
+	if credit == NoCredit {
+		return Login{}
+	}
+	return l.lines[credit].Login(subscriber)
+}
 
 func (l *Ledger) tag(credit string) uint64 { return l.lines[credit].Tag() }
 

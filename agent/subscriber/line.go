@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"sync/atomic"
 
+	"tallygate/agent/subscriber/compact"
 	"tallygate/agent/subscriber/outbox"
 	"tallygate/platform/alarm"
 )
@@ -13,8 +14,10 @@ type line struct {
 	Protocol
 	credit string
 	// once says that the server would debit a repeated request again.
-	once    bool
-	outbox  *outbox.Outbox
+	once   bool
+	outbox *outbox.Outbox
+	// follows has the outboxes that an Initial request waits for.
+	follows []*outbox.Outbox
 	catalog *catalog
 	alarms  *alarm.Set
 	// log is not throttled: each of its lines is about money.
@@ -45,6 +48,15 @@ func (l *line) send(request Request, f *flight) {
 	f.line = l
 	l.sent[request.Kind].Add(1)
 	l.Send(l.board(request, f))
+}
+
+// ownerOf returns the account that a stored closing reports to.
+func (l *line) ownerOf(payload []byte) string {
+	var c closing
+	if compact.Read(payload, c.code) != nil {
+		return ""
+	}
+	return l.Login(c.final.Subscriber).Account
 }
 
 func (l *line) count(o outcome) {
@@ -104,6 +116,8 @@ type absent struct{}
 func (absent) Terms(string) Terms   { return Terms{} }
 func (absent) Name(*Session) string { return "" }
 func (absent) Tag() uint64          { return 0 }
+
+func (absent) Login(*Subscriber) Login { return Login{} }
 
 func (absent) Send(request *Request) {
 	request.Fail(Failure{Delivery: Undelivered, Reason: "its credit protocol is no longer configured"})

@@ -137,6 +137,7 @@ func (l *Ledger) step(a *account, change func(*step)) {
 	}
 	r.reading = reading
 	l.stepAt(a, change)
+	l.elect(a.subscriber.ID)
 }
 
 // stepAt is step with the round's reading.
@@ -151,8 +152,11 @@ func (l *Ledger) stepAt(a *account, change func(*step)) {
 	if change != nil {
 		change(s)
 	}
+	l.askAgainInTurn(s)
 	s.advance()
 	l.publish(s)
+	l.noteDebts(a)
+	l.sendInitials(s)
 	l.tellWaiters(s)
 	l.rename(a, names)
 	if a.phase == gone && len(a.sessions) == 0 && s.passed(a.endAt) && !a.installed && a.counted == uncounted {
@@ -196,6 +200,9 @@ func (l *Ledger) publish(s *step) {
 		event := &s.events[i]
 		for _, observer := range l.observers {
 			observer.Observe(commit, event)
+		}
+		if event.Kind == Abandoned && s.candidacy == configured && !s.leaving {
+			l.log.Warn("a static subscriber keeps its old identity, since the new one is refused", "subscriber", event.Subscriber.ID, "because", s.reason)
 		}
 		if event.Kind == Ended {
 			l.options.Log.Debug("subscriber offline", "subscriber", event.Subscriber.ID, "cause", event.Cause.String())

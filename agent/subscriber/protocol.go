@@ -9,12 +9,25 @@ type Protocol interface {
 	Terms(policy string) Terms
 	// Name returns the ID by which the server will know a new session, and Ledger.Order finds it.
 	Name(session *Session) string
+	// Login returns whom the server takes a subscriber for.
+	Login(subscriber *Subscriber) Login
 	// Tag returns a number to store with a new request, such as Diameter's End-to-End identifier.
 	Tag() uint64
 	// Send starts an exchange. The request is already on disk, and must not be changed. Its Answer
 	// or Fail must be called in the end, from any goroutine, and if need be from Send itself.
 	// A session has one request out at a time, and a protocol at most Window, and as many final ones.
 	Send(request *Request)
+}
+
+// Login is what a server admits a subscriber by. A session keeps its names, and a change of any part must be accepted anew.
+type Login struct {
+	// Account names the balance, and Aliases is all else that the server may know the payer by.
+	Account, Aliases string
+	Password         Password
+}
+
+func (l Login) namesSame(other Login) bool {
+	return l.Account == other.Account && l.Aliases == other.Aliases
 }
 
 // Window bounds the requests that wait for one protocol's answers. Others queue.

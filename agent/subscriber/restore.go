@@ -63,11 +63,12 @@ func (l *Ledger) load() (accounts []*account, err error) {
 // enrol puts a stored account into the directory.
 func (l *Ledger) enrol(a *account) error {
 	l.byHandle[a.handle] = a
-	if a.phase != gone {
+	replaced := a.leaving && l.withID(a.subscriber.ID) != nil
+	if a.phase != gone && a.candidacy == noCandidate && !replaced {
 		l.byID.ReplaceOrInsert(listing{a.subscriber.ID, a})
 	}
 	for _, prefix := range a.subscriber.Addresses {
-		if a.leaving {
+		if a.leaving && a.candidacy == noCandidate {
 			l.remember(holding{prefix, a, a.checkpoint.wall.UnixMilli()})
 		}
 	}
@@ -169,6 +170,12 @@ func (a *account) everCounted() bool {
 
 // resume is an account's first step in a process.
 func (s *step) resume(countsLost bool) {
+	if s.phase < ended {
+		s.anchorLate()
+	}
+	if s.phase == online && !s.filing.Opened {
+		s.announce(Resumed)
+	}
 	for _, c := range s.sessions {
 		if c.phase <= postpaid {
 			_ = s.issuer.oversee(c, false) // only a newcomer can be vetoed
@@ -256,14 +263,16 @@ func (l *Ledger) reconcileStatic() {
 			continue
 		}
 		if wanted := listed[a.subscriber.ID]; wanted == nil {
+			l.dismissCandidate(a.subscriber.ID, "it is no longer in the configuration")
 			l.step(a, func(s *step) { s.leave(Reconfigured, "it is no longer in the configuration") })
 		} else if !slices.Equal(wanted.Addresses, a.subscriber.Addresses) {
+			l.dismissCandidate(a.subscriber.ID, "the configuration has changed")
 			l.step(a, func(s *step) { s.readdress(nil) })
 		}
 	}
 	for _, subscriber := range l.options.Static {
 		subscriber.Source = SourceStatic
-		if err := l.admit(&subscriber, nil); err != nil {
+		if err := l.admit(&subscriber, configured, nil); err != nil {
 			l.round.err = fmt.Errorf("the static subscriber %s: %w", subscriber.ID, err)
 			return
 		}

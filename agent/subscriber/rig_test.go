@@ -37,6 +37,10 @@ func (s *script) Name(session *subscriber.Session) string {
 	return fmt.Sprint("s", session.Serial)
 }
 
+func (s *script) Login(who *subscriber.Subscriber) subscriber.Login {
+	return subscriber.Login{Account: who.UserName(), Password: who.Password}
+}
+
 func (s *script) Tag() uint64 {
 	s.tags++
 	return s.tags

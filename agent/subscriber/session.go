@@ -215,12 +215,12 @@ func (s *step) close(c *session) {
 	}
 	c.phase, c.only = closed, 0
 	s.events = append(s.events, Event{
-		Kind: SessionClosed, Time: s.now.wall, Cause: c.final.Cause,
+		Kind: SessionClosed, Time: s.now.wall, Cause: c.final.Cause, Filing: s.filing, Unanswered: c.out || c.doubtful,
 		Stay: Stay{ID: c.final.Stay, Subscriber: s.subscriber, Started: s.started.wall, Sessions: []Session{c.final.Session}},
 	})
 }
 
-// sendAndRetire sends the requests whose time has come, and hands closed sessions to the outbox.
+// sendAndRetire sends the Updates whose time has come, and hands closed sessions to the outbox.
 func (s *step) sendAndRetire() {
 	s.sessions = slices.DeleteFunc(s.sessions, func(c *session) bool {
 		switch {
@@ -233,7 +233,7 @@ func (s *step) sendAndRetire() {
 			return true
 		case !c.active() || !s.serving():
 			c.wakeAt = 0
-		case c.pending != nil && c.wakeAt <= s.now.boot:
+		case c.pending != nil && c.pending.Kind != Initial && c.wakeAt <= s.now.boot:
 			c.out, c.wakeAt = true, 0
 			s.sends = append(s.sends, c)
 		}

@@ -341,7 +341,7 @@ type diary struct{ lines []string }
 func (d *diary) Interval(*sub.Stay) time.Duration { return time.Minute }
 
 func (d *diary) Observe(_ *outbox.Commit, e *sub.Event) {
-	if e.Kind != sub.SessionClosed {
+	if e.Kind <= sub.Ended {
 		d.lines = append(d.lines, fmt.Sprintf("%d %v %s%s", e.Kind, e.Total, e.Sessions[0].State, e.Cause))
 	}
 }

@@ -61,8 +61,20 @@ type Event struct {
 	// Total is the charged traffic since the stay began, and its length. Free categories are not counted.
 	Total                          Usage
 	UplinkPackets, DownlinkPackets uint64
-	// Cause is for Ended and SessionClosed.
+	// Cause is for Ended, Abandoned and SessionClosed.
 	Cause Cause
+	// Unanswered is for SessionClosed: a server may have accepted a request whose answer was not seen.
+	Unanswered bool
+	// Filing may be changed by the observer that does the accounting. It is stored with the stay.
+	Filing *Filing
+}
+
+// Filing is what accounting remembers of a stay.
+type Filing struct {
+	// Opened says that a server may have a record of the stay, which must be closed.
+	Opened bool
+	// Key is what the server gave to find that record by.
+	Key string
 }
 
 // EventKind tells events apart.
@@ -71,9 +83,14 @@ type EventKind uint8
 // A stay that is admitted has one Began, any number of Progress and one Ended, each committed once.
 const (
 	Began EventKind = iota + 1
+	// Progress is due at intervals, and when the subscriber's addresses change.
 	Progress
 	// Ended still has the stay's sessions.
 	Ended
 	// SessionClosed has the one session, admitted or not, in Sessions.
 	SessionClosed
+	// Abandoned is the last event of a stay that had no Began.
+	Abandoned
+	// Resumed is a stay that an earlier ledger admitted, and whose Filing is not Opened.
+	Resumed
 )

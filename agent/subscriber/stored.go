@@ -55,7 +55,7 @@ func eachAccount(store spool.Store, known *catalog, visit func(a *account, state
 
 // coherent reports whether a stored account has the shape that its steps take for granted.
 func (a *account) coherent() bool {
-	if a.subscriber == nil || a.phase > gone || !a.cause.known() {
+	if a.subscriber == nil || a.phase > gone || a.candidacy > configured || !a.cause.known() {
 		return false
 	}
 	meters := len(a.scheme.categories)

@@ -45,6 +45,10 @@ type Subscriber struct {
 	Source string `json:"source,omitempty"`
 	Identity
 	Password Password `json:"-"`
+	// Delegated has those of the addresses that an access server is known to have delegated.
+	Delegated []netip.Prefix `json:"-"`
+
+	anchor anchor
 }
 
 // Identity is what a server may know a subscriber by. Every field is optional.
@@ -161,6 +165,7 @@ func (s *Subscriber) normalizeAddresses() error {
 	if len(s.Addresses) == 0 || len(s.Addresses) > MaxAddresses {
 		return fmt.Errorf("a subscriber needs 1 to %d addresses or prefixes", MaxAddresses)
 	}
+	s.Delegated = among(s.Addresses, s.Delegated)
 	for i, prefix := range s.Addresses {
 		if err := checkAddress(prefix); err != nil {
 			return err
@@ -170,6 +175,16 @@ func (s *Subscriber) normalizeAddresses() error {
 		}
 	}
 	return nil
+}
+
+// among returns those of the addresses that are in the other list too.
+func among(addresses, other []netip.Prefix) (common []netip.Prefix) {
+	for _, prefix := range addresses {
+		if slices.Contains(other, prefix) {
+			common = append(common, prefix)
+		}
+	}
+	return common
 }
 
 func checkText(field, text string, most int) error {

@@ -55,7 +55,7 @@ func (t *tally) update(a *account) {
 
 func (s *step) census() census {
 	switch state, _ := s.condition(); {
-	case s.phase == gone:
+	case s.phase == gone, s.candidacy != noCandidate:
 		return uncounted
 	case state == Online:
 		return countedOnline

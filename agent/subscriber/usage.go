@@ -107,7 +107,7 @@ func (s *step) reportProgress() {
 func (s *step) announce(kind EventKind) {
 	total := s.total()
 	s.events = append(s.events, Event{
-		Kind: kind, Stay: s.stay(s.sessionTotal), Time: s.now.wall, Cause: s.cause,
+		Kind: kind, Stay: s.stay(s.sessionTotal), Time: s.now.wall, Cause: s.cause, Filing: s.filing,
 		Total:         Usage{total.UplinkOctets, total.DownlinkOctets, wholeSeconds(s.now.boot - s.started.boot)},
 		UplinkPackets: total.UplinkPackets, DownlinkPackets: total.DownlinkPackets,
 	})

@@ -122,6 +122,7 @@ func (l *Ledger) viewOf(a *account) (View, error) {
 	if a.phase == online && !a.inForce {
 		view.State, view.Reason = Starting, "the kernel does not have its terms yet"
 	}
+	view.Reason = cmp.Or(view.Reason, l.pendingChange(a.subscriber.ID))
 	return view, nil
 }
 

@@ -40,13 +40,14 @@ type Server struct {
 	namespace *topology.Namespace
 	gateway   netip.Addr
 	dir       string
+	database  string
 	process   *daemon.Process
 }
 
 // Start runs a server with no accounts, and waits until it is ready.
 func Start(t topology.T, namespace *topology.Namespace, options Options) *Server {
 	t.Helper()
-	s := &Server{t: t, namespace: namespace, gateway: options.Gateway}
+	s := &Server{t: t, namespace: namespace, gateway: options.Gateway, database: "prepaid.db"}
 	var err error
 	s.dir, err = os.MkdirTemp("", "freeradius-")
 	rig.Check(s.t, err)
@@ -164,7 +165,7 @@ func query[Row any](s *Server, statement string) (rows []Row) {
 
 func (s *Server) sql(statement string) []byte {
 	s.t.Helper()
-	cmd := exec.Command("sqlite3", "-json", "-cmd", ".timeout 30000", "prepaid.db", statement)
+	cmd := exec.Command("sqlite3", "-json", "-cmd", ".timeout 30000", s.database, statement)
 	cmd.Dir = s.dir
 	output, err := cmd.CombinedOutput()
 	if err != nil {

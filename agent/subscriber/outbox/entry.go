@@ -16,6 +16,7 @@ type entry struct {
 	Message
 	number  uint64
 	created time.Time
+	owner   string
 
 	// out is the delivery in progress.
 	out      *Delivery
@@ -53,6 +54,7 @@ func (o *Outbox) each(visit func(*entry) bool) error {
 		if err := compact.Read(value, e.code); err != nil {
 			return err
 		}
+		e.owner = o.ownerOf(&e.Message)
 		if !visit(e) {
 			return errEnough
 		}

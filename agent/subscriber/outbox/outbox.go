@@ -67,6 +67,8 @@ type Options struct {
 	// Send starts a delivery, and must not block. One of the delivery's methods must be called in
 	// the end, from any goroutine, and if need be from Send itself.
 	Send func(*Delivery)
+	// Owner, if set, says whose Debt a message is, or "" for nobody's. It is not asked about a provisional one.
+	Owner func(payload []byte) string
 }
 
 // Message is what an outbox keeps.
@@ -89,6 +91,7 @@ type Outbox struct {
 	options Options
 	table   spool.Table
 	wake    chan struct{}
+	cleared func(owner string)
 
 	mu sync.Mutex
 	// The numbers of the last message that was added, that is on disk, and that has entered the window.
@@ -102,6 +105,10 @@ type Outbox struct {
 	status   Status
 	opened   time.Time
 	reprieve reprieve
+	debts    map[string]debt
+	// furthest is the highest number of any message that got through, and advanced when it did.
+	furthest uint64
+	advanced time.Time
 }
 
 // Open finds what earlier processes left. Nothing is sent before Run.
@@ -111,12 +118,13 @@ func Open(options Options) (*Outbox, error) {
 	options.Window = cmp.Or(options.Window, defaultWindow)
 	o := &Outbox{
 		options: options, table: spool.Table("outbox." + options.Name), wake: make(chan struct{}, 1),
-		provisional: make(map[string]uint64), replaced: make(map[uint64]bool),
+		provisional: make(map[string]uint64), replaced: make(map[uint64]bool), debts: make(map[string]debt),
 		opened: time.Now(), reprieve: newReprieve(time.Now(), options.Lifetime),
 	}
 	err := o.each(func(e *entry) bool {
 		o.status.Waiting++
 		o.added = e.number
+		o.oweLocked(e)
 		if e.Provisional {
 			o.provisional[e.Stream] = e.number
 		}
@@ -142,7 +150,8 @@ func (o *Outbox) Add(commit *Commit, message Message) {
 		}
 	}
 	o.added++
-	e := &entry{Message: message, number: o.added, created: time.Now()}
+	e := &entry{Message: message, number: o.added, created: time.Now(), owner: o.ownerOf(&message)}
+	o.oweLocked(e)
 	if message.Provisional {
 		o.provisional[message.Stream] = e.number
 	}

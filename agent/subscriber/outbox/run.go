@@ -112,6 +112,7 @@ func (o *Outbox) settle(commit *Commit) {
 			delete(o.provisional, e.Stream)
 		}
 		o.status.Waiting--
+		o.repayLocked(e)
 		commit.Delete(o.table, key(e.number))
 		return true
 	})

@@ -1,0 +1,119 @@
+package subscriber
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+)
+
+// candidacy marks an account that stands for a change of a subscriber's user or password. It has no
+// addresses and is not listed, and the incumbent carries on meanwhile. It takes over the ID and the
+// addresses in the commit that stores the server's acceptance. If there is none, nothing has changed.
+type candidacy uint8
+
+const (
+	noCandidate candidacy = iota
+	// requested is by a command or a hook, and is tried once.
+	requested
+	// configured is a static subscriber's, and is tried until it is accepted.
+	configured
+)
+
+// needsCandidate reports whether a server must accept a description before it replaces the account's.
+func (l *Ledger) needsCandidate(a *account, next *Subscriber, scheme *scheme, kind candidacy) bool {
+	if a == nil || a.leaving || scheme.credit == NoCredit {
+		return false
+	}
+	old := cmp.Or(a.successor, a.subscriber)
+	was := l.login(scheme.credit, old)
+	is := l.login(scheme.credit, next.withAnchor(old.anchor))
+	if kind == configured {
+		// A new password in the configuration bills nobody else, so it waits for the next stay.
+		return !was.namesSame(is) && a.phase == online && len(old.Addresses) > 0
+	}
+	// Another policy ends the same user's stay anyway, which frees its credit and its login for the next.
+	return !was.namesSame(is) || was.Password != is.Password && old.Policy == next.Policy
+}
+
+// nominate starts a candidate, or joins the one that asks the same already.
+func (l *Ledger) nominate(next *Subscriber, scheme *scheme, kind candidacy, waiter func(*step) bool) {
+	a := l.candidates[next.ID]
+	var change func(*step)
+	if a != nil && a.candidacy == kind && a.subscriber.Policy == next.Policy && l.login(scheme.credit, a.subscriber) == l.login(scheme.credit, next) {
+		change = func(s *step) { s.update(next) }
+	} else {
+		l.dismissCandidate(next.ID, "a later change has replaced this one")
+		a = l.newAccount(next)
+		a.candidacy = kind
+		change = func(s *step) { s.begin(next, scheme) }
+	}
+	if waiter != nil {
+		l.await(a, waiter)
+	}
+	l.step(a, change)
+}
+
+func (l *Ledger) dismissCandidate(id, reason string) (found bool) {
+	a := l.candidates[id]
+	l.step(a, func(s *step) { s.leave(Logout, reason) })
+	return a != nil
+}
+
+// readdressCandidate gives a candidate the addresses that its incumbent gains, and takes those that it loses.
+func (l *Ledger) readdressCandidate(id string, before, after, delegated []netip.Prefix) {
+	l.step(l.candidates[id], func(s *step) {
+		changed := *s.subscriber
+		changed.Addresses = slices.DeleteFunc(slices.Concat(changed.Addresses, after), func(prefix netip.Prefix) bool {
+			lost := slices.Contains(before, prefix) && !slices.Contains(after, prefix)
+			declined := slices.Contains(before, prefix) && !slices.Contains(s.subscriber.Addresses, prefix)
+			return lost || declined
+		})
+		changed.Delegated = slices.Concat(changed.Delegated, delegated)
+		err := changed.Normalize()
+		if err != nil {
+			s.leave(Declined, "its addresses changed meanwhile: "+err.Error())
+			return
+		}
+		s.subscriber = &changed
+	})
+}
+
+// elect lets the candidate for an ID take over, if its time has come. It follows each step of either account.
+func (l *Ledger) elect(id string) {
+	a := l.candidates[id]
+	if a == nil {
+		return
+	}
+	incumbent := l.withID(id)
+	accepted := a.phase == starting && a.hasAnswers()
+	// The configuration no longer has the old user, whose stay must be the last.
+	vacant := a.candidacy == configured && (incumbent == nil || !incumbent.serving())
+	if !accepted && !vacant {
+		return
+	}
+	delete(l.candidates, id)
+	evicted, err := l.inTheWay(a.subscriber, incumbent)
+	if err != nil {
+		l.step(a, func(s *step) { s.leave(Declined, err.Error()) })
+		return
+	}
+	l.evictFor(id, evicted)
+	l.step(incumbent, func(s *step) { s.leave(Reconfigured, "its session is being replaced") })
+	l.byID.ReplaceOrInsert(listing{id, a})
+	l.step(a, func(s *step) {
+		s.candidacy, s.stale = noCandidate, true
+		credit := s.scheme.credit
+		if accepted && incumbent != nil && credit != NoCredit && l.debtor(credit, incumbent.subscriber) == l.debtor(credit, s.subscriber) {
+			s.turn = &turn{since: s.now.boot, wentAhead: true} // the incumbent still held the same user's credit
+		}
+	})
+}
+
+// pendingChange says why a static subscriber is not the user of the configuration yet, or returns "".
+func (l *Ledger) pendingChange(id string) string {
+	a := l.candidates[id]
+	if a == nil || a.candidacy != configured || a.serving() {
+		return ""
+	}
+	return "it keeps its old identity, since the one in the configuration is refused: " + a.reason
+}
