@@ -12,7 +12,7 @@ import (
 // record. Fingerprints tell that from a resend. The latest are kept in a ring, in the sidecar after its slots.
 const (
 	maxFingerprints = 1 << 21
-	fingerprintSize = 20
+	fingerprintSize = 28
 	ringStart       = 2 * slotSize
 )
 
@@ -22,19 +22,21 @@ type identity struct{ stream, dsn uint32 }
 func (s stream) digest() uint32 { return crc32.ChecksumIEEE(s.identityPrefix()) }
 
 // fingerprint is digests of the values that tell records apart, or 0 for one that the line lacks.
-// It cannot be of the whole line: keys may be switched between a record and its resend.
+// The whole line alone would not do: keys may be switched between a record and its resend.
 type fingerprint struct {
 	identity
 	recordID, end, octets uint32
+	keys, line            uint32 // of the names of its keys, and of all of it
 }
 
 // fingerprintOf also returns the record's end in milliseconds, or 0. A record without a recordId has neither.
-func fingerprintOf(id identity, line []byte) (f fingerprint, end uint64) {
+func fingerprintOf(id identity, line []byte, keys uint32) (f fingerprint, end uint64) {
 	recordID, found := numberAfter(line, `"recordId":`)
 	if !found {
 		return fingerprint{}, 0
 	}
-	f = fingerprint{identity: id, recordID: digestOf(recordID)}
+	line = bytes.TrimSuffix(line, []byte("\n"))
+	f = fingerprint{identity: id, recordID: digestOf(recordID), keys: keys, line: crc32.ChecksumIEEE(line)}
 	end, found = numberAfter(line, `EndMilliseconds":`) // of a flow, or of a PCN period
 	if found {
 		f.end = digestOf(end)
@@ -44,6 +46,21 @@ func fingerprintOf(id identity, line []byte) (f fingerprint, end uint64) {
 		f.octets = digestOf(octets)
 	}
 	return f, end
+}
+
+// digestOfKeys takes in what stands between each comma and the next colon. A comma in a text
+// adds to that, which can only make two lines that differ anyway seem to have other keys.
+func digestOfKeys(line []byte) (digest uint32) {
+	table := crc32.MakeTable(crc32.Castagnoli) // made once, and quick on short input
+	for {
+		comma := bytes.IndexByte(line, ',')
+		colon := bytes.IndexByte(line[comma+1:], ':')
+		if comma < 0 || colon < 0 {
+			return digest
+		}
+		digest = crc32.Update(digest, table, line[comma:comma+colon])
+		line = line[comma+colon+1:]
+	}
 }
 
 // numberAfter cannot be misled by text in the record, where every quotation mark is escaped.
@@ -64,14 +81,23 @@ func digestOf(number uint64) uint32 { return uint32(number%(1<<32-5)) + 1 }
 func (f fingerprint) exists() bool { return f.recordID != 0 }
 
 // mayRepeat reports whether a record can be one that was stored. A restored agent may use the recordId again
-// too, so the time counts as well; and so do the octets, unless the D bit says that it is a resend.
+// too, so the time counts as well; and so does the rest, unless the D bit says that it is a resend.
 func (f fingerprint) mayRepeat(stored fingerprint, resent bool) bool {
 	agree := func(a, b uint32) bool { return a == b || a == 0 || b == 0 }
-	return f.recordID == stored.recordID && agree(f.end, stored.end) && (resent || agree(f.octets, stored.octets))
+	switch {
+	case f.recordID != stored.recordID, !agree(f.end, stored.end):
+		return false
+	case resent:
+		return true
+	case f.keys == stored.keys:
+		return f.line == stored.line
+	default:
+		return agree(f.octets, stored.octets)
+	}
 }
 
 func (f fingerprint) append(b []byte) []byte {
-	for _, word := range [...]uint32{f.stream, f.dsn, f.recordID, f.end, f.octets} {
+	for _, word := range [...]uint32{f.stream, f.dsn, f.recordID, f.end, f.octets, f.keys, f.line} {
 		b = binary.BigEndian.AppendUint32(b, word)
 	}
 	return b
@@ -79,7 +105,7 @@ func (f fingerprint) append(b []byte) []byte {
 
 func decodeFingerprint(b []byte) fingerprint {
 	word := func(index int) uint32 { return binary.BigEndian.Uint32(b[4*index:]) }
-	return fingerprint{identity{word(0), word(1)}, word(2), word(3), word(4)}
+	return fingerprint{identity{word(0), word(1)}, word(2), word(3), word(4), word(5), word(6)}
 }
 
 // addFingerprints writes over the oldest, once the ring is full.

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"tallygate/exporter/crane/wire"
 	"tallygate/lab/rig"
 )
 
@@ -18,6 +19,7 @@ type flow struct {
 	bootTime, dsn   uint32
 	id, end, octets uint64
 	resent          bool
+	source          string
 }
 
 func (f flow) again() flow {
@@ -28,7 +30,7 @@ func (f flow) again() flow {
 func flowGroup(flows ...flow) *group {
 	g := new(group)
 	for _, f := range flows {
-		id := stream{"gw", 1, f.bootTime}
+		id, start := stream{"gw", 1, f.bootTime}, len(g.lines)
 		g.lines = fmt.Appendf(g.lines, `{"template":"flow4","recordId":%d`, f.id)
 		if f.octets > 0 {
 			g.lines = fmt.Appendf(g.lines, `,"octetDeltaCount":%d`, f.octets)
@@ -36,8 +38,9 @@ func flowGroup(flows ...flow) *group {
 		if f.end > 0 {
 			g.lines = fmt.Appendf(g.lines, `,"flowEndMilliseconds":%d`, f.end)
 		}
+		g.lines = fmt.Appendf(g.lines, `,"sourceIPv6Address":%q`, "::"+f.source)
 		g.lines = appendIdentity(g.lines, id.identityPrefix(), f.dsn)
-		g.endLine(id, f.dsn, 1, f.resent)
+		g.endLine(id, f.dsn, 1, traits{digestOfKeys(g.lines[start:]), f.resent})
 	}
 	return g
 }
@@ -113,6 +116,8 @@ func TestReusedDSNIsKeptOnceAndAResendNever(t *testing.T) {
 				{dsn: 5, id: 70 + 1<<32, end: 9000, octets: 100},
 				{dsn: 5, id: 70, end: 8000, octets: 100, resent: true},
 				{dsn: 5, id: 70, end: 9000, octets: 200},
+				{dsn: 5, id: 70, end: 9000, octets: 100, source: "1"},
+				{dsn: 5, id: 70, octets: 300},
 			}
 			for _, other := range others {
 				f.wantStored(1, other, other.again())
@@ -149,6 +154,14 @@ func TestBeyondTheFingerprintsTheTimeDecides(t *testing.T) {
 	}
 	f.wantStored(1, flow{dsn: 2, id: 2, end: 9000})
 	f.wantStored(1, flow{dsn: 2, id: 2, end: 9000}, flow{dsn: 3, id: 3, end: 8000})
+}
+
+func TestFormatterKnowsTheDigestThatItsLinesGive(t *testing.T) {
+	keys := []wire.Key{{Name: "octets", Type: wire.Uint32}, {Name: "off", Type: wire.Uint8, Disabled: true}, {Name: "user", Type: wire.String}}
+	format := newFormatter(Template{wire.Template{Keys: keys}, "calls"}, wire.Encoding{})
+	if format.keys != digestOfKeys([]byte(callLines(1))) {
+		t.Error("a line that is read back seems to have other keys")
+	}
 }
 
 func TestRingOfFingerprintsWraps(t *testing.T) {

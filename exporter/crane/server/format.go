@@ -15,6 +15,7 @@ type formatter struct {
 	encoding wire.Encoding
 	head     []byte
 	columns  []column
+	keys     uint32 // digestOfKeys for its lines
 }
 
 // column is one enabled key.
@@ -61,6 +62,7 @@ var plainWidths = map[wire.KeyType]int{wire.Uint8: 1, wire.Uint16: 2, wire.Uint3
 
 func newFormatter(template Template, encoding wire.Encoding) *formatter {
 	f := &formatter{encoding: encoding, head: record.AppendJSONText([]byte(lineStart), []byte(template.Name))}
+	var labels []byte
 	for _, key := range template.Keys {
 		if key.Disabled {
 			continue
@@ -70,7 +72,9 @@ func newFormatter(template Template, encoding wire.Encoding) *formatter {
 			c.plain = plainWidths[key.Type]
 		}
 		f.columns = append(f.columns, c)
+		labels = append(labels, c.label...)
 	}
+	f.keys = digestOfKeys(append(labels, stream{}.identityPrefix()...))
 	return f
 }
 

@@ -5,9 +5,15 @@ import "tallygate/exporter/crane/wire"
 // group is the records that one sync stores, as lines of JSON.
 type group struct {
 	lines  []byte
-	ends   []int  // where each line ends
-	resent []bool // whether each had the D bit
+	ends   []int    // where each line ends
+	traits []traits // of each line
 	runs   []run
+}
+
+// traits is what helps to tell a line from another with the same DSN.
+type traits struct {
+	keys   uint32 // its digestOfKeys
+	resent bool   // it had the D bit
 }
 
 // run is consecutive lines with consecutive DSNs. One acknowledgement covers it.
@@ -18,8 +24,8 @@ type run struct {
 }
 
 // endLine accounts for the line just appended.
-func (g *group) endLine(id stream, dsn uint32, configID uint8, resent bool) {
-	g.resent = append(g.resent, resent)
+func (g *group) endLine(id stream, dsn uint32, configID uint8, line traits) {
+	g.traits = append(g.traits, line)
 	g.ends = append(g.ends, len(g.lines))
 	if len(g.runs) > 0 {
 		last := &g.runs[len(g.runs)-1]
@@ -55,7 +61,7 @@ const (
 func (g *group) full() bool { return len(g.lines) >= groupBytes || len(g.runs) >= groupRuns }
 
 func (g *group) reset() {
-	g.lines, g.ends, g.resent, g.runs = g.lines[:0], g.ends[:0], g.resent[:0], g.runs[:0]
+	g.lines, g.ends, g.traits, g.runs = g.lines[:0], g.ends[:0], g.traits[:0], g.runs[:0]
 }
 
 func (r run) ack() wire.DataAck {

@@ -21,7 +21,7 @@ func callGroup(first, count uint32) *group {
 	g := new(group)
 	for i := range count {
 		g.lines = append(g.lines, callLines(first+i)...)
-		g.endLine(callStream, first+i, 7, false)
+		g.endLine(callStream, first+i, 7, traits{})
 	}
 	return g
 }

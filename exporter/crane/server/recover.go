@@ -54,7 +54,7 @@ func scanLines(file io.ReaderAt, from int64, known seen) (scan, error) {
 			result.add(current)
 			current = scannedRun{stream: id, digest: id.digest(), dsns: span{First: dsn}}
 		}
-		f, end := fingerprintOf(identity{current.digest, dsn}, line)
+		f, end := fingerprintOf(identity{current.digest, dsn}, line, digestOfKeys(line))
 		result.addFingerprint(f)
 		current.dsns.Count++
 		current.latestEnd = max(current.latestEnd, end)

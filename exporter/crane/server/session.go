@@ -150,7 +150,7 @@ func (s *session) receiveData(data wire.Data, into *group) error {
 		return fmt.Errorf("DSN %d, template %d: %w", data.DSN, data.TemplateID, err)
 	}
 	into.lines = appendIdentity(lines, s.identity, data.DSN)
-	into.endLine(s.stream, data.DSN, data.ConfigID, data.Duplicate)
+	into.endLine(s.stream, data.DSN, data.ConfigID, traits{format.keys, data.Duplicate})
 	s.synchronized, s.next, s.configID = true, data.DSN+1, data.ConfigID
 	return nil
 }

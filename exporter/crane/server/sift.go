@@ -36,7 +36,7 @@ func (o *output) sift(g *group) sifted {
 		latest := before
 		for i := range r.dsns.Count {
 			index := len(result.lines)
-			f, end := fingerprintOf(identity{digest, r.dsns.First + i}, g.text(index, index+1))
+			f, end := fingerprintOf(identity{digest, r.dsns.First + i}, g.text(index, index+1), g.traits[index].keys)
 			line := siftedLine{fingerprint: f, later: before > 0 && end > before}
 			switch {
 			case slices.ContainsFunc(parts, func(part interval) bool { return part.has(int64(i)) }):
@@ -71,10 +71,10 @@ func (o *output) judge(g *group, lines []siftedLine, stored map[identity][]finge
 		}
 		switch {
 		case line.verdict == fresh: // it comes again later in this group
-		case slices.ContainsFunc(known, func(old fingerprint) bool { return f.mayRepeat(old, g.resent[i]) }):
+		case slices.ContainsFunc(known, func(old fingerprint) bool { return f.mayRepeat(old, g.traits[i].resent) }):
 		case len(known) > 0, line.later:
 			line.verdict = reused
-		case !g.resent[i]:
+		case !g.traits[i].resent:
 			doubts++
 		}
 		if line.verdict != duplicate {
