@@ -45,3 +45,5 @@ type noSessions struct{}
 func (noSessions) Order(context.Context, string, subscriber.Order) (subscriber.Effect, error) {
 	return subscriber.NothingToAsk, subscriber.ErrUnknown
 }
+
+func (noSessions) Lacks(string, uint32) bool { return false }

@@ -20,7 +20,7 @@ func (a *cca) leavesOpen() bool {
 	case !result.IsSuccess(), requestType.Or(avps, uint32(r.Kind)) != uint32(r.Kind):
 		return true
 	}
-	for _, credit := range a.credits() {
+	for _, credit := range fields(a, creditControl, a.ownAVPs()) {
 		if _, granted := field(a, grantedUnits, credit); granted {
 			return true
 		}

@@ -27,6 +27,8 @@ type cca struct {
 	outcome diameter.Outcome
 
 	result diameter.Result
+	// own is the answer without what it says about groups that the subscriber lacks.
+	own diameter.AVPs
 	// damage makes all of the answer's credit unusable, and a blemish only a detail of it.
 	damage, blemish error
 	singleService   bool
@@ -43,7 +45,7 @@ func (a *cca) read() conclusion {
 	if err := a.identify(); err != nil {
 		return conclusion{failure: new(a.attempt.silence("the OCS's answer is malformed: " + err.Error())), flaw: err}
 	}
-	a.damage = a.outcome.Err
+	a.damage, a.own = a.outcome.Err, a.ownAVPs()
 	// Credit-Control-Failure-Handling governs the very answer that brings it (RFC 8506, section 8.14).
 	var told server
 	told.takeOverrides(a.outcome.Answer.AVPs)
@@ -54,7 +56,7 @@ func (a *cca) read() conclusion {
 	}
 	c.result, c.flaw = a.result, errors.Join(a.damage, a.blemish)
 	if c.failure == nil && a.request.Kind != subscriber.Final {
-		c.answer.State = a.Predictor.after(a.learn(c.answer.Verdict == subscriber.Vetoed), a.outcome.Answer.AVPs)
+		c.answer.State = a.Predictor.after(a.learn(c.answer.Verdict == subscriber.Vetoed), a.own)
 	}
 	return c
 }

@@ -22,6 +22,7 @@ const stragglerWait = time.Second
 
 // Ledger is the part of subscriber.Ledger that takes a server's own requests.
 type Ledger interface {
+	Lacks(session string, group uint32) bool
 	Order(ctx context.Context, id string, order subscriber.Order) (subscriber.Effect, error)
 }
 

@@ -27,6 +27,7 @@ func inBothProfiles(t *testing.T, s setup, test func(w *world)) {
 
 func (s setup) under(profile gy.Profile) setup {
 	change := s.change
+	s.inMemory = true
 	s.change = func(o *gy.Options) {
 		*o = gy.Defaults(profile)
 		o.DestinationRealm = ocs.Realm
@@ -192,7 +193,8 @@ func TestTheNextPacketAsksAfterAHoldingTimeReport(t *testing.T) {
 				w.expect("I0 1?", "U1 1=100:holding time")
 				w.behave()
 				w.expectPassed(web, 3, 2*packet)
-				if seconds := w.last().Service(1).Sum().Seconds; seconds != 0 {
+				seconds := w.last().Service(1).Sum().Seconds
+				if seconds != 0 {
 					w.t.Errorf("%d idle seconds were charged", seconds)
 				}
 			})
@@ -207,7 +209,8 @@ func TestALongValidityDoesNotKeepAGroupWaiting(t *testing.T) {
 		w.expectServedWithin(web, time.Second)
 		w.giveOnce(ocs.Credit{Group: 1, Validity: 10})
 		w.expectPassed(web, 10, 800)
-		if requests := w.requestsDuring(9*time.Second, web, packet); requests != 0 {
+		requests := w.requestsDuring(9*time.Second, web, packet)
+		if requests != 0 {
 			w.t.Errorf("%d requests within a short validity", requests)
 		}
 		w.expectServedWithin(web, time.Second)
@@ -223,7 +226,8 @@ func TestARepeatedFinalGrantCausesNoFlood(t *testing.T) {
 				w.offer(web, 1, size)
 				w.pass(20 * time.Millisecond)
 			}
-			if updates := w.client.Status().Updates; updates > 5 {
+			updates := w.client.Status().Updates
+			if updates > 5 {
 				w.t.Errorf("%d updates in 7 s: %q", updates, w.history(w.ocs))
 			}
 			w.expectState(subscriber.Redirected, "")
@@ -275,7 +279,8 @@ func TestANewSessionAfterEachErrorCausesNoFlood(t *testing.T) {
 			}
 		})
 		w.add()
-		if requests := w.requestsDuring(time.Minute, web, packet); requests > 3*6 {
+		requests := w.requestsDuring(time.Minute, web, packet)
+		if requests > 3*6 {
 			w.t.Errorf("%d requests in a minute", requests)
 		}
 	})
@@ -285,7 +290,8 @@ func TestTheServersOwnTimersSetThePace(t *testing.T) {
 	inBothProfiles(t, setup{plan: ample}, func(w *world) {
 		w.ocs.Script(w.bank.Always(ocs.Credit{Octets: 1 << 20, Threshold: 1 << 21, Validity: 1}))
 		w.add()
-		if requests := w.requestsDuring(20*time.Second, web, packet); requests != 20 || w.delivered != 40*packet {
+		requests := w.requestsDuring(20*time.Second, web, packet)
+		if requests != 20 || w.delivered != 40*packet {
 			w.t.Errorf("%d requests in 20 s, and %d octets passed", requests, w.delivered)
 		}
 	})
@@ -344,5 +350,15 @@ func TestAGrantOfOnlyOtherUnitsIsABadAnswer(t *testing.T) {
 		w.expectPassed(web, 5, 300)
 		w.expectState(subscriber.Offline, "only money")
 		w.expectSettled()
+	})
+}
+
+func TestFinalUnitsThatAnAnswerLeavesOutAreAskedForAgain(t *testing.T) {
+	inBothProfiles(t, setup{plan: ample}, func(w *world) {
+		w.giveOnce(ocs.Credit{Group: 1, Octets: 1000, Final: ocs.Terminate()})
+		w.add()
+		w.giveOnce(ocs.Credit{Group: 1})
+		w.reauthorize(2002)
+		w.expectServedWithin(web, time.Second)
 	})
 }

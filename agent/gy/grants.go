@@ -13,25 +13,34 @@ import (
 // maxCredits bounds the MSCCs of one answer.
 const maxCredits = 256
 
-// credits returns the MSCCs, without those for rating groups that the subscriber lacks.
-func (a *cca) credits() []diameter.AVPs {
-	credits := fields(a, creditControl, a.outcome.Answer.AVPs)
-	if len(credits) > maxCredits {
-		a.spoil(fmt.Errorf("it has %d MSCCs, and the limit is %d", len(credits), maxCredits))
-		return nil
+// withoutForeignGroups returns a message without the MSCCs for rating groups that its subscriber lacks.
+func withoutForeignGroups(message diameter.AVPs, lacks func(group uint32) bool) diameter.AVPs {
+	foreign := func(avp diameter.AVP) bool {
+		if avp.Key != creditControl.Key {
+			return false
+		}
+		members, _ := creditControl.Value(avp) // of a damaged one, those before the damage
+		group, found, err := ratingGroup.Get(members)
+		return found && err == nil && lacks(group)
 	}
+	return slices.DeleteFunc(slices.Clone(message), foreign)
+}
+
+// ownAVPs returns what the answer says about the subscriber's own rating groups.
+func (a *cca) ownAVPs() diameter.AVPs {
 	categoryMap := cmp.Or(a.categoryMap(), a.request.CategoryMap)
-	return slices.DeleteFunc(credits, func(mscc diameter.AVPs) bool {
-		group, found, err := ratingGroup.Get(mscc)
-		return found && err == nil && a.request.Lacks(categoryMap, group)
-	})
+	return withoutForeignGroups(a.outcome.Answer.AVPs, func(group uint32) bool { return a.request.Lacks(categoryMap, group) })
 }
 
 // grants returns at most one grant for each rating group.
 func (a *cca) grants() (grants []subscriber.Grant) {
-	avps := a.outcome.Answer.AVPs
-	command, credits := a.grant(avps, a.result, nil), a.credits()
+	avps := a.own
+	command, credits := a.grant(avps, a.result, nil), fields(a, creditControl, avps)
 	command.All = true
+	if len(credits) > maxCredits {
+		a.spoil(fmt.Errorf("it has %d MSCCs, and the limit is %d", len(credits), maxCredits))
+		return nil
+	}
 	var later, unmetered []subscriber.Grant // for after a tariff change, and in other units
 	for _, mscc := range credits {
 		grant, result := a.credit(mscc, &command)

@@ -139,7 +139,8 @@ func TestUnaskedTimeIsNotChargedForThePast(t *testing.T) {
 		w.expectPassed(video, 1, packet)
 		w.pass(time.Second)
 		w.expectPassed(video, 1, 0)
-		if seconds := w.account().Used.Seconds; seconds != 60 {
+		seconds := w.account().Used.Seconds
+		if seconds != 60 {
 			w.t.Errorf("%d seconds were charged: %q", seconds, w.history(w.ocs))
 		}
 	})
@@ -158,6 +159,61 @@ func TestASharedQuotaTakesCreditForAGroup(t *testing.T) {
 
 func pooled(group uint32, octets uint64) ocs.Credit {
 	return ocs.Credit{Group: group, Units: ocs.AVPs{ocs.Octets(octets)}, More: ocs.AVPs{ocs.InPool(7, 1)}}
+}
+
+// A pool of 2 × 500,000 has 10,000 left when the answer for a third group changes the member that drew on it.
+func TestAMemberThatIsChangedUnaskedTakesWhatItDrew(t *testing.T) {
+	for name, credit := range map[string]ocs.Credit{
+		"denied":          {Result: ocs.ServiceDenied},
+		"not rated":       {Result: 5031},
+		"out of credit":   {Result: ocs.CreditLimitReached},
+		"redirected":      {Final: ocs.Redirect(portal)},
+		"terminated":      {Final: ocs.Terminate()},
+		"free":            {Result: ocs.NotApplicable},
+		"on its own":      {Octets: 500_000},
+		"in another pool": {Octets: 500_000, More: ocs.AVPs{ocs.InPool(8, 1)}},
+		"echoed":          pooled(1, 0),
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBothProfiles(t, setup{plan: ample, twoGroups: true, thirdGroup: true}, func(w *world) {
+				w.giveOnce(pooled(1, 500_000), pooled(20, 500_000))
+				w.add()
+				w.offer(web, 1, 990_000)
+				w.edit(func(r *ocs.Request, a *ocs.Answer) {
+					credit.Group = 1
+					a.Set(credit)
+					a.Drop = !r.Service(30).Asks
+				})
+				w.expectPassed(music, 10, 1000)
+				w.restart()
+				passed := w.offer(video, 30, 1000)
+				if passed != 10_000 {
+					w.t.Errorf("%d octets passed: %q", passed, w.history(w.ocs))
+				}
+				w.behave()
+				w.remove()
+				w.pass(10 * time.Minute)
+				w.expectSettled()
+			})
+		})
+	}
+}
+
+func TestAFormerMemberThatIsFreeLeavesThePool(t *testing.T) {
+	inBothProfiles(t, setup{plan: ample, twoGroups: true, thirdGroup: true}, func(w *world) {
+		w.giveOnce(pooled(1, 500), pooled(20, 500))
+		w.add()
+		w.edit(func(r *ocs.Request, a *ocs.Answer) {
+			if r.Service(30).Asks {
+				a.Set(ocs.Credit{Group: 1, Result: ocs.NotApplicable})
+			} else if r.Service(20).Asks {
+				a.Set(pooled(20, 300))
+				w.withhold()
+			}
+		})
+		w.expectPassed(music, 10, 1000)
+		w.expectPassed(video, 10, 300)
+	})
 }
 
 func TestAMemberWithNoGrantOfItsOwnDrawsOnThePool(t *testing.T) {

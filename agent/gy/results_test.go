@@ -136,7 +136,8 @@ func TestADenialStandsAndAFaultIsAskedAgain(t *testing.T) {
 		inWorld(t, setup{plan: ample}, func(w *world) {
 			w.giveOnce(ocs.Credit{Group: 1, Result: result})
 			w.add()
-			if requests := w.requestsDuring(59*time.Second, web, packet); requests != 0 {
+			requests := w.requestsDuring(59*time.Second, web, packet)
+			if requests != 0 {
 				t.Errorf("%d: %d requests before the recheck", result, requests)
 			}
 			w.expectState(subscriber.Blocked, fmt.Sprint(result))

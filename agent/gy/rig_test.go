@@ -30,8 +30,8 @@ import (
 const (
 	tx     = 10 * time.Second
 	packet = 100
-	// The buckets of the map "two", whose rating groups are 1 and 20.
-	web, video = 0, 1
+	// The buckets of the map "two", whose rating groups are 1, 20 and 30.
+	web, video, music = 0, 1, 2
 )
 
 var (
@@ -43,8 +43,10 @@ var (
 type setup struct {
 	plan      ocs.Plan
 	twoGroups bool
-	allowance subscriber.Allowance
-	change    func(*gy.Options)
+	// thirdGroup adds music to those two, and inMemory does without a file.
+	thirdGroup, inMemory bool
+	allowance            subscriber.Allowance
+	change               func(*gy.Options)
 	// reconnect is a second if it is not set.
 	reconnect time.Duration
 }
@@ -73,7 +75,13 @@ func inWorld(t *testing.T, s setup, test func(w *world)) {
 			s.change(&options)
 		}
 		t.Cleanup(func() { rig.Check(t, w.node.Close()) })
-		w.Gateway = subscribertest.New(t, s.ledgerOptions(), func(ledger *subscriber.Ledger) { w.connect(options, cmp.Or(s.reconnect, time.Second), ledger) })
+		connect := func(ledger *subscriber.Ledger) { w.connect(options, cmp.Or(s.reconnect, time.Second), ledger) }
+		if s.inMemory {
+			w.Gateway = subscribertest.OnDisk(t, new(subscribertest.Disk), s.ledgerOptions(), connect)
+			w.Start()
+		} else {
+			w.Gateway = subscribertest.New(t, s.ledgerOptions(), connect)
+		}
 		synctest.Wait()
 		test(w)
 		if faults := w.bank.Faults(); len(faults) > 0 {
@@ -87,9 +95,13 @@ func (s setup) ledgerOptions() subscriber.Options {
 	if s.twoGroups {
 		policy.CategoryMap = "two"
 	}
+	categories := []subscriber.Category{{Name: "web", RatingGroup: 1}, {Name: "video", RatingGroup: 20}}
+	if s.thirdGroup {
+		categories = append(categories, subscriber.Category{Name: "music", RatingGroup: 30})
+	}
 	return subscriber.Options{
 		Policies: map[string]subscriber.Policy{"metered": policy}, DefaultPolicy: "metered",
-		CategoryMaps: map[string]subscriber.CategoryMap{"two": {Categories: []subscriber.Category{{Name: "web", RatingGroup: 1}, {Name: "video", RatingGroup: 20}}}},
+		CategoryMaps: map[string]subscriber.CategoryMap{"two": {Categories: categories}},
 	}
 }
 

@@ -14,7 +14,6 @@ import (
 func (c *Client) serve(in *diameter.Incoming) {
 	id, err := diameter.SessionID.Need(in.AVPs)
 	order, orderErr := readOrder(in)
-	order.State = c.Predictor.after(order.State, in.AVPs)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if err != nil || orderErr != nil {
@@ -32,6 +31,8 @@ func (c *Client) serve(in *diameter.Incoming) {
 }
 
 func (c *Client) carryOut(in *diameter.Incoming, id string, order subscriber.Order) {
+	own := withoutForeignGroups(in.AVPs, func(group uint32) bool { return c.ledger.Lacks(id, group) })
+	order.State = c.Predictor.after(order.State, own)
 	effect, err := subscriber.NothingToAsk, subscriber.ErrUnknown
 	if strings.Contains(id, ";") { // or else it could name a stay, or another protocol's session
 		effect, err = c.ledger.Order(context.Background(), id, order)

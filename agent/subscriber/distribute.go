@@ -73,10 +73,10 @@ func (s *step) offer(q *quota, g *Grant, answer []Grant) {
 	}
 	grantsZero := status == OutOfCredit && g.givesCredit()
 	switch {
-	case grantsZero && s.poolHasCredit(g.Pool, answer):
-		status = Granted
 	case grantsZero && !q.wanting && g.Final == nil: // it refuses nothing, since nothing was asked for
 		status = Later
+	case grantsZero && s.poolHasCredit(g.Pool, answer):
+		status = Granted
 	}
 	switch {
 	case status == Granted && q.handedBack():
@@ -86,6 +86,9 @@ func (s *step) offer(q *quota, g *Grant, answer []Grant) {
 	case status == Granted && !q.asking && q.conflictsWith(g):
 		q.demand(Threshold, q.granted)
 	case status == Later && q.standing == free:
+		if q.asking {
+			q.pool = nil
+		}
 	default:
 		s.apply(q, g, status)
 	}
@@ -108,4 +111,12 @@ func (q *quota) conflictsWith(g *Grant) bool {
 
 func (l *layout) hasGroup(group uint32) bool {
 	return slices.ContainsFunc(l.categories, func(c Category) bool { return c.RatingGroup == group })
+}
+
+// Lacks reports whether the subscriber who has this session is without a rating group.
+func (l *Ledger) Lacks(session string, group uint32) bool {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	a := l.named(session)
+	return a != nil && !a.scheme.hasGroup(group)
 }

@@ -28,7 +28,7 @@ func (s *step) unreported(q *quota) Usage {
 	if q.standing != free {
 		return s.position(q).usage().Minus(q.reported)
 	}
-	if q.due == 0 {
+	if q.due != LastUnits && q.due != Closing {
 		return Usage{}
 	}
 	return Usage{q.ceiling.Uplink, q.ceiling.Downlink, wholeSeconds(q.ceiling.Active)}.Minus(q.reported)

@@ -203,7 +203,7 @@ func (s *step) postpone(q *quota, g *Grant) {
 	case !q.wanting:
 	case q.standing == live && !q.interim && s.scheme.terms.Counting != FromReport:
 		q.lowOctets, q.lowSeconds = 0, 0
-	case q.last:
+	case q.last && s.exhausted(q):
 		s.runOut(q, cmp.Or(brief(g.Reason), "the server gave no credit"))
 		s.keepQuiet(q, s.scheme.policy.Recheck)
 	default:

@@ -98,8 +98,10 @@ func (s *step) open(only int) *session {
 	s.sessions = append(s.sessions, c)
 	quotas := s.quotasOf(c)
 	for i := range quotas {
-		if q := &quotas[i]; q.standing != free {
-			q.due, q.origin, q.granted, q.pool = Needed, q.reported, 0, nil
+		q := &quotas[i]
+		q.pool = nil
+		if q.standing != free {
+			q.due, q.origin, q.granted = Needed, q.reported, 0
 		}
 	}
 	s.ask(c, Initial)
@@ -201,7 +203,7 @@ func (s *step) close(c *session) {
 		q.held = q.held || q.asking && q.wanting
 		owes := q.held || c.totals || s.unreported(q) != Usage{}
 		if q.standing == free {
-			owes = q.due != 0
+			owes = q.due == LastUnits
 		}
 		q.due = 0
 		if owes {
