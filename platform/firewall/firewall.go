@@ -12,6 +12,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"tallygate/platform/alarm"
 	"tallygate/platform/descriptors"
 	"tallygate/platform/host"
@@ -58,7 +60,9 @@ type Firewall struct {
 	redirecting sync.Once
 	tableMu     sync.Mutex
 	table       *table
-	lostAt      time.Time
+	// tables has that one, and the one for the ports of bridges if there is a guard.
+	tables []*table
+	lostAt time.Time
 
 	wake     chan struct{}
 	mu       sync.Mutex
@@ -77,17 +81,33 @@ func Open(options Options) (*Firewall, error) {
 	if !options.needTable() {
 		return f, Remove(options.Owner)
 	}
-	if err := options.Owner.MayTake(signer()); err != nil {
+	if err := options.Owner.MayTake(signer(ownTable)); err != nil {
 		return nil, fmt.Errorf("the nftables table inet %s: %w", tableName, err)
 	}
-	if options.RedirectAtOnce || len(kernelRules(redirectChainName)) > 0 { // the kernel may be redirecting someone
+	if options.RedirectAtOnce || len(kernelRules(ownTable, redirectChainName)) > 0 { // the kernel may be redirecting someone
 		f.table.addRedirect()
 	}
 	// A kernel that lacks the redirect's modules must say so now, and not when a subscriber's credit ends.
 	if err := f.table.install(f.safeLinks(), f.table.dormant...); err != nil {
 		return nil, err
 	}
-	return f, nil
+	f.tables = []*table{f.table}
+	return f, f.guardPorts()
+}
+
+// guardPorts outlasts a kernel whose nftables lack the bridge family, since most gateways name no ports.
+func (f *Firewall) guardPorts() error {
+	if len(f.options.Guard) == 0 {
+		return remove(portsTable, f.options.Owner)
+	}
+	ports := newPortsTable(f.options)
+	err := ports.install(f.table.safe)
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EAFNOSUPPORT) {
+		f.log.Warn("the kernel's nftables lack the bridge family, so a new bridge port forwards until the datapath is on it; name the bridge in subscribers.interfaces")
+		return nil
+	}
+	f.tables = append(f.tables, ports)
+	return err
 }
 
 // StartRedirecting puts the redirect in, for good. Until then the gateway is spared connection
@@ -144,8 +164,12 @@ func (f *Firewall) Run(ctx context.Context) error {
 func (f *Firewall) followLinks() {
 	f.tableMu.Lock()
 	defer f.tableMu.Unlock()
-	if err := f.table.setSafe(f.safeLinks()); err != nil {
-		f.restoreLocked(err)
+	safe := f.safeLinks()
+	for _, t := range f.tables {
+		err := t.setSafe(safe)
+		if err != nil {
+			f.restoreLocked(t, err)
+		}
 	}
 }
 
@@ -155,22 +179,27 @@ func (f *Firewall) audit() {
 	}
 	f.tableMu.Lock()
 	defer f.tableMu.Unlock()
-	if err := f.table.verify(); err != nil {
-		f.restoreLocked(err)
-	} else if time.Since(f.lostAt) > alarmHold {
+	for _, t := range f.tables {
+		err := t.verify()
+		if err != nil {
+			f.restoreLocked(t, err)
+		}
+	}
+	if time.Since(f.lostAt) > alarmHold {
 		f.options.Alarms.Clear(AlarmTableLost, "")
 	}
 }
 
-func (f *Firewall) restoreLocked(cause error) {
+func (f *Firewall) restoreLocked(t *table, cause error) {
 	cause = descriptors.Blame(cause)
 	outcome := "it has been restored; have your firewall flush its own tables, and not the whole ruleset"
-	if err := f.table.install(f.safeLinks()); err != nil {
+	err := t.install(t.safe)
+	if err != nil {
 		outcome = "nothing is redirected, and unattached links may forward: " + descriptors.Blame(err).Error()
 	}
 	f.lostAt = time.Now()
 	f.options.Alarms.Raise(AlarmTableLost, "",
-		fmt.Sprintf("the nftables table inet %s was removed or changed (%v); %s", tableName, cause, outcome))
+		fmt.Sprintf("%s was removed or changed (%v); %s", title(t.Table), cause, outcome))
 }
 
 // Flush has the redirected connections from these addresses forgotten soon, so that after a

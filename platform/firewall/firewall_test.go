@@ -45,7 +45,7 @@ func TestTheTableAsNftReadsIt(t *testing.T) {
 	listing := namespace.Run("nft", "list", "ruleset")
 	for _, want := range []string{
 		"meta mark & 0x00000100 == 0x00000100 tcp dport 80 redirect to :8099", "reject with tcp reset",
-		`iif != 51 iifname "lan0" drop`, `oifname "ppp*" oif != @safe_links drop`, "20099",
+		`iif != 51 iifname "lan0" drop`, `oifname "ppp*" oif . oifname != @safe_links drop`, `20099 . "ppp19999"`,
 	} {
 		if !strings.Contains(listing, want) {
 			t.Errorf("nft lists no %q in:\n%s", want, namespace.Run("nft", "--terse", "list", "ruleset"))

@@ -32,7 +32,7 @@ type chain struct {
 }
 
 func newChain(name string, kind nftables.ChainType, hook *nftables.ChainHook, priority nftables.ChainPriority, rules ...rule) *chain {
-	return &chain{nftables.Chain{Table: ownTable, Name: name, Type: kind, Hooknum: hook, Priority: &priority}, rules}
+	return &chain{nftables.Chain{Name: name, Type: kind, Hooknum: hook, Priority: &priority}, rules}
 }
 
 var (

@@ -3,6 +3,7 @@ package firewall
 import (
 	"strings"
 
+	"github.com/google/nftables"
 	"github.com/google/nftables/userdata"
 
 	"tallygate/platform/owner"
@@ -19,10 +20,10 @@ func signature(self owner.Owner) []byte {
 	return userdata.AppendString(nil, userdata.TypeComment, string(self))
 }
 
-// signer returns the owner of the table that is in the kernel, or "".
-func signer() owner.Owner {
+// signer returns the owner of a table that is in the kernel, or "".
+func signer(t *nftables.Table) owner.Owner {
 	for _, name := range []string{responderChainName, guardChainName} {
-		if rules := kernelRules(name); len(rules) > 0 {
+		if rules := kernelRules(t, name); len(rules) > 0 {
 			comment, _ := userdata.GetString(rules[0].UserData, userdata.TypeComment)
 			return owner.Owner(comment)
 		}

@@ -10,7 +10,6 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
-	"tallygate/platform/links"
 	"tallygate/platform/owner"
 )
 
@@ -24,21 +23,21 @@ var ownTable = &nftables.Table{Family: nftables.TableFamilyINet, Name: tableName
 
 // table is what the kernel should have.
 type table struct {
+	*nftables.Table
 	signature []byte
 	// responder is the chains for the responder. The dormant ones join them when a redirect is due.
 	responder, dormant []*chain
 
 	// Without patterns there is no guard, and no set.
-	patterns links.Patterns
-	safe     safeLinks
-	set      *nftables.Set
+	guard
+	guardChains func(guard) []*chain
 
 	// failure is why the last install did not reach the kernel.
 	failure error
 }
 
 func newTable(options Options) *table {
-	t := &table{signature: signature(options.Owner), patterns: options.Guard}
+	t := &table{Table: ownTable, signature: signature(options.Owner), guard: guard{patterns: options.Guard}, guardChains: forwardChains}
 	if options.ResponderPort != 0 {
 		t.responder = []*chain{responderChain(options.Mark, options.ResponderPort)}
 		t.dormant = redirectChains(options.Mark, options.ResponderPort)
@@ -46,18 +45,29 @@ func newTable(options Options) *table {
 	return t
 }
 
+func newPortsTable(options Options) *table {
+	return &table{Table: portsTable, signature: signature(options.Owner), guard: guard{patterns: options.Guard}, guardChains: portChains}
+}
+
+func title(t *nftables.Table) string {
+	if t.Family == nftables.TableFamilyBridge {
+		return "the nftables table bridge " + t.Name
+	}
+	return "the nftables table inet " + t.Name
+}
+
 func (t *table) chains() []*chain {
 	if t.set == nil {
 		return t.responder
 	}
-	return append(slices.Clip(t.responder), guardChain(t.patterns, t.safe, t.set))
+	return append(slices.Clip(t.responder), t.guardChains(t.guard)...)
 }
 
 func (t *table) addRedirect() { t.responder, t.dormant = append(t.responder, t.dormant...), nil }
 
 // kernelRules returns the rules of one of our chains, or none if it is absent.
-func kernelRules(chain string) []*nftables.Rule {
-	rules, _ := new(nftables.Conn).GetRules(ownTable, &nftables.Chain{Name: chain})
+func kernelRules(in *nftables.Table, chain string) []*nftables.Rule {
+	rules, _ := new(nftables.Conn).GetRules(in, &nftables.Chain{Name: chain})
 	return rules
 }
 
@@ -75,18 +85,23 @@ func transact(batch func(*nftables.Conn) error) error {
 	return conn.Flush()
 }
 
-// Remove deletes the table, if it is there and is not another agent's.
+// Remove deletes the tables, if they are there and are not another agent's.
 func Remove(self owner.Owner) error {
+	return errors.Join(remove(ownTable, self), remove(portsTable, self))
+}
+
+func remove(t *nftables.Table, self owner.Owner) error {
 	// One who cannot list it, for want of nftables or of the capability, has not made it.
-	if _, err := new(nftables.Conn).ListTableOfFamily(tableName, ownTable.Family); err != nil || self.MayTake(signer()) != nil {
+	_, err := new(nftables.Conn).ListTableOfFamily(t.Name, t.Family)
+	if err != nil || self.MayTake(signer(t)) != nil {
 		return nil
 	}
-	err := transact(func(conn *nftables.Conn) error {
-		conn.DelTable(conn.AddTable(ownTable))
+	err = transact(func(conn *nftables.Conn) error {
+		conn.DelTable(conn.AddTable(t))
 		return nil
 	})
 	if err != nil {
-		return fmt.Errorf("remove the nftables table inet %s: %w", tableName, err)
+		return fmt.Errorf("remove %s: %w", title(t), err)
 	}
 	return nil
 }
@@ -94,16 +109,16 @@ func Remove(self owner.Owner) error {
 // install replaces the kernel's table. Trial chains are made and taken back in the same step.
 func (t *table) install(safe safeLinks, trial ...*chain) error {
 	if t.safe = safe; len(t.patterns) > 0 {
-		t.set = safe.newSet()
+		t.set = safe.newSet(t.Table)
 	}
 	err := transact(func(conn *nftables.Conn) (err error) {
 		if len(trial) > 0 {
-			conn.DelTable(conn.AddTable(ownTable))
-			conn.AddTable(ownTable)
+			conn.DelTable(conn.AddTable(t.Table))
+			conn.AddTable(t.Table)
 			t.addChains(conn, trial)
 		}
-		conn.DelTable(conn.AddTable(ownTable))
-		conn.AddTable(ownTable)
+		conn.DelTable(conn.AddTable(t.Table))
+		conn.AddTable(t.Table)
 		if t.set != nil {
 			err = errors.Join(conn.AddSet(t.set, nil), t.changeSet(conn.SetAddElements, safe, safeLinks{}))
 		}
@@ -114,16 +129,17 @@ func (t *table) install(safe safeLinks, trial ...*chain) error {
 		err = fmt.Errorf("the kernel lacks one of nf_tables, nft_chain_nat, nft_redir, nft_ct and nft_reject_inet: %w", err)
 	}
 	if t.failure = nil; err != nil {
-		t.failure = fmt.Errorf("write the nftables table inet %s: %w", tableName, err)
+		t.failure = fmt.Errorf("write %s: %w", title(t.Table), err)
 	}
 	return t.failure
 }
 
 func (t *table) addChains(conn *nftables.Conn, chains []*chain) {
 	for _, chain := range chains {
+		chain.Table = t.Table
 		conn.AddChain(&chain.Chain)
 		for _, rule := range chain.rules {
-			conn.AddRule(&nftables.Rule{Table: ownTable, Chain: &chain.Chain, Exprs: rule, UserData: t.signature})
+			conn.AddRule(&nftables.Rule{Table: t.Table, Chain: &chain.Chain, Exprs: rule, UserData: t.signature})
 		}
 	}
 }
@@ -136,9 +152,7 @@ func (t *table) setSafe(safe safeLinks) error {
 	err := transact(func(conn *nftables.Conn) error {
 		return errors.Join(t.changeSet(conn.SetAddElements, safe, t.safe), t.changeSet(conn.SetDeleteElements, t.safe, safe))
 	})
-	if err == nil {
-		t.safe = safe
-	}
+	t.safe = safe // after a failure the whole table is written again
 	return err
 }
 
@@ -161,7 +175,7 @@ func (t *table) verify() error {
 	}
 	defer func() { _ = conn.CloseLasting() }()
 	for _, chain := range t.chains() {
-		rules, err := conn.GetRules(ownTable, &chain.Chain)
+		rules, err := conn.GetRules(t.Table, &chain.Chain)
 		if err != nil {
 			return fmt.Errorf("read chain %s: %w", chain.Name, err)
 		}
