@@ -23,6 +23,7 @@ import (
 	"tallygate/agent/subscriber"
 	"tallygate/collectors/capture"
 	"tallygate/collectors/conntrack"
+	"tallygate/collectors/refused"
 	"tallygate/exporter/crane/client"
 	"tallygate/exporter/ipfix"
 	"tallygate/platform/alarm"
@@ -56,6 +57,8 @@ type Agent struct {
 	watch     watching
 	// namer is the ledger for the sources that outlive it.
 	namer atomic.Pointer[subscriber.Ledger]
+	// deductor takes the datapath's drops off the records of those sources.
+	deductor refused.Deductor
 	// gySuccession outlives each Gy client.
 	gySuccession gy.Succession
 	// swapping is nil unless a reload holds mu, or waits for it.

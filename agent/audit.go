@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"context"
 	"fmt"
 	"time"
 
@@ -22,6 +23,21 @@ func (a *assembly) startAudit() error {
 		return fmt.Errorf("audit: %w", err)
 	}
 	a.tasks.start("audit", auditor.Run)
+	return a.deductDrops(auditor)
+}
+
+// deductDrops keeps what the datapath drops out of the records of conntrack and of a capture.
+func (a *assembly) deductDrops(auditor *audit.Auditor) error {
+	if a.credit == nil {
+		return nil // a table from before a reload stays in use, for the flows that are still open
+	}
+	refusals, err := a.credit.NoteRefusals(capturesLive(a.Config), tracksConnections(a.Config))
+	if err != nil {
+		return fmt.Errorf("subscribers: %w", err)
+	}
+	a.deductor.Use(refusals, auditor.LeadsToSubscribers)
+	options := a.sourceOptions()
+	a.tasks.start("dropped packets", func(ctx context.Context) error { return a.deductor.Run(ctx, options) })
 	return nil
 }
 

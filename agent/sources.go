@@ -90,8 +90,10 @@ func (a *assembly) startConntrack() error {
 		}
 		return nil
 	}
+	options := a.optionsThatFit(conntrack.FlowSize)
+	options.Store = a.deductor.ForConntrack(options.Store)
 	var err error
-	a.conntrack, err = conntrack.Open(conntrack.Options{Options: a.optionsThatFit(conntrack.FlowSize), ReceiveBuffer: int(section.ReceiveBuffer)})
+	a.conntrack, err = conntrack.Open(conntrack.Options{Options: options, ReceiveBuffer: int(section.ReceiveBuffer)})
 	return a.addSource("collectors.conntrack", a.conntrack, err)
 }
 
@@ -106,6 +108,10 @@ func (a *assembly) startLiveCapture() (err error) {
 	if !capturesLive(a.Config) {
 		return nil
 	}
+	err = a.deductor.ForgetUplink()
+	if err != nil {
+		return fmt.Errorf("collectors.capture.interfaces: %w", err)
+	}
 	a.capture, err = capture.OpenLive(a.liveOptions())
 	return a.addSource("collectors.capture.interfaces", a.capture, err)
 }
@@ -118,5 +124,7 @@ func (a *assembly) retuneLiveCapture() error {
 }
 
 func (a *assembly) liveOptions() capture.LiveOptions {
-	return capture.LiveOptions{Options: a.optionsThatFit(capture.FlowSize), Interfaces: a.Config.Collectors.Capture.Interfaces, Tap: a.pcn.captureTap()}
+	options := a.optionsThatFit(capture.FlowSize)
+	options.Store = a.deductor.ForCapture(options.Store)
+	return capture.LiveOptions{Options: options, Interfaces: a.Config.Collectors.Capture.Interfaces, Tap: a.pcn.captureTap()}
 }

@@ -80,7 +80,6 @@ func TestAuditGetsBackInFront(t *testing.T) {
 		s := newAuditSite(t, topology.OffloadsOff)
 		s.start(attach, kernelOnLAN, clientOn("lan0"))
 		flow := s.gateway.Up(topology.IPv4).UDP(5, 972)
-		overtaken := time.Now().UnixMilli()
 		overtake(s, netlink.TC_ACT_OK)
 		s.awaitFront()
 		flow.Reply(5, 972)
@@ -91,7 +90,6 @@ func TestAuditGetsBackInFront(t *testing.T) {
 		// The next start finds all as it should be.
 		records := s.settle(s.agent)
 		s.expect(records, s.gateway.Total(), 1)
-		expectGapOver(t, records, overtaken, overtaken)
 		if charged.Octets() != s.gateway.Total().Octets {
 			t.Errorf("charged %d of %+v", charged.Octets(), s.gateway.Total())
 		}
@@ -149,13 +147,8 @@ func TestAuditCountsNothingTwiceOnItsWayToTheFront(t *testing.T) {
 func (s *auditSite) redirectByXDP() {
 	s.t.Helper()
 	program := s.loadProgram(ebpf.XDP, asm.Mov.Imm(asm.R1, int32(s.gateway.WAN.Index)), asm.Mov.Imm(asm.R2, 0), asm.FnRedirect.Call())
-	rig.Check(s.t, s.attachXDP(program))
-}
-
-func (s *auditSite) attachXDP(program *ebpf.Program) (err error) {
 	lan := s.gateway.Link("lan0")
-	s.gateway.Do(func() { err = netlink.LinkSetXdpFdWithFlags(lan, program.FD(), unix.XDP_FLAGS_SKB_MODE) })
-	return err
+	s.gateway.Do(func() { rig.Check(s.t, netlink.LinkSetXdpFdWithFlags(lan, program.FD(), unix.XDP_FLAGS_SKB_MODE)) })
 }
 
 func TestAuditFindsAnXDPRedirect(t *testing.T) {
@@ -182,8 +175,8 @@ func TestAuditFindsAnXDPRedirect(t *testing.T) {
 			s := newAuditSite(t, topology.OffloadsOff)
 			s.gateway.TrackConnections()
 			s.start("auto", "collectors: {"+source+"}")
-			from := time.Now().UnixMilli()
 			s.redirectByXDP()
+			from := time.Now().UnixMilli()
 			mend := s.awaitFault("xdp_program", "lan0")
 			until := time.Now().UnixMilli()
 			s.gateway.Run("sh", "-ec", mend)

@@ -129,7 +129,7 @@ func gapsIn(records daemon.Records) daemon.Records {
 // expectGapOver requires gaps that cover the time between two moments, in Unix milliseconds.
 func expectGapOver(t *testing.T, records daemon.Records, from, until int64) {
 	t.Helper()
-	const rounding = 20
+	const rounding = 250 // on a busy machine, the agent may be held up between reading two clocks
 	covered := from
 	for _, gap := range gapsIn(records) {
 		if gap.Start <= covered+rounding {

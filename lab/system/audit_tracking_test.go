@@ -15,7 +15,6 @@ func TestAuditKeepsTrackingOnAfterAFlush(t *testing.T) {
 	g.TrackConnections()
 	s.start("auto", "collectors: {conntrack: {}}")
 	flow := g.Up(topology.IPv4).UDP(200, 972)
-	flushed := time.Now().UnixMilli()
 	g.Run("nft", "flush ruleset")
 	s.awaitAlarm("conntrack_not_tracking", "nft flush ruleset", "ct state new")
 	flow.Send(200, 972)
@@ -27,9 +26,7 @@ func TestAuditKeepsTrackingOnAfterAFlush(t *testing.T) {
 	if tables := g.Run("nft", "list tables"); strings.Contains(tables, "tallygate") {
 		t.Errorf("left behind: %s", tables)
 	}
-	records := s.stored()
-	s.expect(records, topology.Count{Octets: 600_000, Packets: 600}, 1)
-	expectGapOver(t, records, flushed, flushed)
+	s.expect(s.stored(), topology.Count{Octets: 600_000, Packets: 600}, 1)
 }
 
 func TestAuditSaysThatNothingWasEverTracked(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"tallygate/platform/alarm"
@@ -48,6 +49,8 @@ type Auditor struct {
 	comparison comparison
 	gaps       gaps
 	raised     map[identity]struct{}
+	// carriers names the links beneath the subscribers', if there is a capture.
+	carriers atomic.Pointer[map[string]bool]
 	// took is the length of the last round.
 	took time.Duration
 }
@@ -60,7 +63,7 @@ type identity struct {
 // Open makes the first round, so that what is wrong at the start has its alarm by then. Run must follow.
 func Open(options Options) (*Auditor, error) {
 	options.Log = logs.Throttled(options.Log)
-	a := &Auditor{options: options, rules: conntrack.WatchRules(), gaps: gaps{report: options.ReportGap}}
+	a := &Auditor{options: options, rules: conntrack.WatchRules(), gaps: gaps{now: datapath.Now, report: options.ReportGap}}
 	if options.Datapath != nil {
 		a.gaps.settled = options.Datapath.Settled()
 		a.comparison.datapath = options.Datapath
@@ -79,9 +82,16 @@ func (a *Auditor) Run(ctx context.Context) error {
 		err = a.round()
 	}
 	if err == nil {
-		err = a.settle(nil, true)
+		err = a.settle(a.gaps.finish)
 	}
 	return errors.Join(err, a.close())
+}
+
+// LeadsToSubscribers reports whether an interface is one of the subscribers', or lies beneath one.
+// It is safe from any goroutine at any time.
+func (a *Auditor) LeadsToSubscribers(name string) bool {
+	carriers := a.carriers.Load()
+	return a.options.Subscribers.Match(name) || carriers != nil && (*carriers)[name]
 }
 
 func (a *Auditor) close() error { return errors.Join(a.tracking.hold.Set(0), a.rules.Close()) }
@@ -101,7 +111,7 @@ func (a *Auditor) rest(ctx context.Context) bool {
 
 // round fails only if a gap cannot be stored. While the host cannot be read, the alarms stay as they are.
 func (a *Auditor) round() error {
-	began := time.Now()
+	began := datapath.Now()
 	present, linksErr := links.List()
 	rules, rulesErr := a.rules.Read()
 	err := errors.Join(linksErr, rulesErr)
@@ -110,9 +120,9 @@ func (a *Auditor) round() error {
 		return nil
 	}
 	faults := a.look(newView(a.options.Scope, present, rules))
-	a.took = time.Since(began)
+	a.took = datapath.Now() - began
 	a.announce(faults)
-	return a.settle(faults, false)
+	return a.settle(func() error { return a.gaps.advance(began, faults) })
 }
 
 // look adds to the checks those that need a memory, or that mend.
@@ -131,6 +141,15 @@ func (a *Auditor) look(v *View) (faults []Fault) {
 		for _, link := range attached {
 			v.compared[link.Index] = countsOnlyItsOwn(link.Link)
 		}
+	}
+	if a.options.Credit != nil {
+		err := cutShortcuts(v, a.options.Credit)
+		if err != nil {
+			a.options.Log.Warn("a flowtable may still forward for subscribers who have no service", "error", err)
+		}
+	}
+	if len(v.Capture) > 0 {
+		a.carriers.Store(new(v.carriersOf(v.Subscribers)))
 	}
 	return append(faults, v.faults()...)
 }
@@ -156,19 +175,14 @@ func (a *Auditor) announce(faults []Fault) {
 }
 
 // settle reports the gap that is due, and leaves word for the next process of how far that goes.
-func (a *Auditor) settle(faults []Fault, stopping bool) error {
+func (a *Auditor) settle(report func() error) error {
 	if a.options.Credit != nil {
 		since, lapsed := a.options.Credit.TakeLapse()
 		if lapsed {
 			a.gaps.include(since)
 		}
 	}
-	var err error
-	if stopping {
-		err = a.gaps.finish(datapath.Now())
-	} else {
-		err = a.gaps.advance(datapath.Now(), faults)
-	}
+	err := report()
 	if err != nil || a.options.Datapath == nil {
 		return err
 	}

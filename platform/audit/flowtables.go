@@ -2,10 +2,12 @@ package audit
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"tallygate/platform/alarm"
 	"tallygate/platform/conntrack"
+	"tallygate/platform/datapath"
 	"tallygate/platform/host"
 	"tallygate/platform/links"
 )
@@ -55,4 +57,25 @@ func (v *View) skippedBy(table conntrack.Flowtable, patterns links.Patterns) (sk
 // fastPathSkips tells the links whose work a flowtable can do itself.
 func fastPathSkips(link links.Link) bool {
 	return link.Kind == "bridge" || link.Kind == "vlan" || isPPP(link)
+}
+
+// cutShortcuts ends the offloaded connections of those whom the datapath would stop, if it saw their packets.
+// The next ones take the ordinary way, and meet it.
+func cutShortcuts(v *View, credit *datapath.Credit) error {
+	bypassed := slices.ContainsFunc(v.Rules.Flowtables, func(table conntrack.Flowtable) bool {
+		skipped, _ := v.skippedBy(table, v.Subscribers)
+		return len(skipped) > 0
+	})
+	if !bypassed {
+		return nil
+	}
+	judged := make(map[netip.Addr]bool)
+	return conntrack.EndOffloaded(func(address netip.Addr) bool {
+		stopped, known := judged[address]
+		if !known {
+			stopped = !credit.Serves(address) && v.Subscribers.Match(v.stack.byIndex[links.RouteTo(address)].Name)
+			judged[address] = stopped
+		}
+		return stopped
+	})
 }

@@ -44,19 +44,10 @@ func xdpPrograms(v *View) (faults []Fault) {
 	if len(v.withXDP()) == 0 {
 		return nil
 	}
-	exposed := make(map[int]bool)
-	for _, s := range v.sections() {
-		for _, link := range v.Links {
-			exposed[link.Index] = exposed[link.Index] || s.patterns.Match(link.Name) && !v.compared[link.Index]
-		}
-		for _, link := range v.tops(s.patterns) {
-			for _, lower := range v.stack.beneath(link, keepsPacketsPlain) {
-				exposed[lower.Index] = true
-			}
-		}
-	}
+	metered := slices.Concat(v.Subscribers, v.Kernel, v.Capture)
+	carriers := v.carriersOf(metered)
 	for _, link := range v.withXDP() {
-		if v.Conntrack || exposed[link.Index] {
+		if v.Conntrack || carriers[link.Name] || metered.Match(link.Name) && !v.compared[link.Index] {
 			faults = append(faults, Fault{Alarm: AlarmXDP, Subject: link.Name, Gap: true, Mend: removeXDP(link), Detail: fmt.Sprintf(
 				"XDP program %d runs on %s before packets are counted, so any that it forwards are neither counted nor stopped: "+
 					"remove it, unless it only passes and drops", link.XDP, link.Name)})

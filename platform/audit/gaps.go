@@ -4,6 +4,7 @@ import "time"
 
 // gaps turns the rounds' faults into gaps that do not overlap. Its times are on the clock of datapath.Now.
 type gaps struct {
+	now    func() time.Duration
 	report func(length time.Duration) error
 	// settled is the time up to which all was well, or is in a gap. It is 0 before the first round on a host.
 	settled time.Duration
@@ -23,7 +24,8 @@ func (g *gaps) include(since time.Duration) {
 }
 
 // advance reports a gap when a fault is found, every gapInterval while it lasts, and when it has gone.
-func (g *gaps) advance(now time.Duration, faults []Fault) error {
+// It takes the time at which the round began to look.
+func (g *gaps) advance(looked time.Duration, faults []Fault) error {
 	missing := false
 	for _, fault := range faults {
 		missing = missing || fault.Gap
@@ -32,26 +34,30 @@ func (g *gaps) advance(now time.Duration, faults []Fault) error {
 		}
 	}
 	switch {
-	case g.settled == 0, !missing && !g.lasting && !g.due:
-		g.settled = now
+	case g.settled == 0: // there is no time to report yet
+		g.settled, g.due = looked, missing
 		return nil
-	case missing && g.lasting && !g.due && now-g.settled < gapInterval:
+	case !missing && !g.lasting && !g.due:
+		g.settled = looked
+		return nil
+	case missing && g.lasting && !g.due && looked-g.settled < gapInterval:
 		return nil
 	default:
 		g.lasting = missing
-		return g.close(now)
+		return g.close()
 	}
 }
 
 // finish reports what is left.
-func (g *gaps) finish(now time.Duration) error {
+func (g *gaps) finish() error {
 	if !g.lasting && !g.due {
 		return nil
 	}
-	return g.close(now)
+	return g.close()
 }
 
-func (g *gaps) close(now time.Duration) error {
+func (g *gaps) close() error {
+	now := g.now()
 	err := g.report(max(now-g.settled, time.Millisecond))
 	if err != nil {
 		return err

@@ -79,6 +79,17 @@ func (v *View) tops(patterns links.Patterns) (matching []links.Link) {
 	return matching
 }
 
+// carriersOf names the links on which the packets of those that match can be read.
+func (v *View) carriersOf(patterns links.Patterns) map[string]bool {
+	carriers := make(map[string]bool)
+	for _, link := range v.tops(patterns) {
+		for _, lower := range v.stack.beneath(link, keepsPacketsPlain) {
+			carriers[lower.Name] = true
+		}
+	}
+	return carriers
+}
+
 func namesOf(list []links.Link) []string {
 	names := make([]string, len(list))
 	for i, link := range list {

@@ -1,0 +1,169 @@
+// Package refused takes the packets that the datapath dropped off the records of the sources that
+// count them first. Conntrack counts the downlink when it arrives from outside, and a capture sees
+// the uplink before any tc program does.
+//
+// The kernel's count of a flow's drops only grows. How much of it has been taken off commits together
+// with the record, so a kill repeats nothing. A drop may come off the record before the one that
+// holds it; the flow's total is exact either way.
+package refused
+
+import (
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"sync"
+	"time"
+
+	"tallygate/platform/datapath"
+	"tallygate/spool"
+	"tallygate/spool/record"
+)
+
+// deductionTable maps a datapath.RefusalKey to a deduction.
+const deductionTable spool.Table = "refused"
+
+const deductionVersion = 1
+
+// deduction is how much of one of the kernel's entries has come off records.
+type deduction struct {
+	Version uint8
+	// First tells the entry from an earlier one with the same key.
+	First           time.Duration
+	Octets, Packets uint64
+}
+
+func loadDeduction(store spool.Store, key datapath.RefusalKey, refusal datapath.Refusal) (deduction, error) {
+	none := deduction{Version: deductionVersion, First: refusal.First}
+	stored, err := store.Get(deductionTable, key[:])
+	if err != nil || stored == nil {
+		return none, err
+	}
+	var found deduction
+	_, err = binary.Decode(stored, binary.BigEndian, &found)
+	if err != nil || found.Version != deductionVersion {
+		return none, fmt.Errorf("the spool's note of dropped packets is not of version %d; run the version that wrote it", deductionVersion)
+	}
+	if found.First != refusal.First {
+		return none, nil
+	}
+	return found, nil
+}
+
+// take moves as much as it can of what is outstanding from the flow to the deduction.
+func (d *deduction) take(flow *record.Flow, refusal datapath.Refusal) {
+	octets := min(flow.Octets, refusal.Octets-d.Octets)
+	packets := min(flow.Packets, refusal.Packets-d.Packets)
+	flow.Octets -= octets
+	flow.Packets -= packets
+	d.Octets += octets
+	d.Packets += packets
+}
+
+// Deductor stands between the sources and the spool. It outlives each datapath, as those sources do.
+// The zero value deducts nothing. It is safe for concurrent use.
+type Deductor struct {
+	mu       sync.RWMutex
+	refusals *datapath.Refusals
+	before   func(interfaceName string) bool
+}
+
+// Use takes over a table, and closes the one before. The function tells the interfaces on which
+// a capture sees the uplink before the datapath does.
+func (d *Deductor) Use(refusals *datapath.Refusals, before func(interfaceName string) bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.refusals != nil {
+		_ = d.refusals.Close() // nothing was written through it
+	}
+	d.refusals, d.before = refusals, before
+}
+
+// ForConntrack returns a store that takes the dropped downlink off the flows of each commit.
+func (d *Deductor) ForConntrack(store spool.Store) spool.Store {
+	return deductingStore{store, d, func(flow *record.Flow) (datapath.RefusalKey, bool) {
+		source, destination := endsOf(flow)
+		if flow.NATSource.IsValid() { // the datapath meets the packets as they leave
+			source, destination = flow.NATSource, flow.NATDestination
+		}
+		return datapath.KeyOfRefusals(true, flow.Protocol, source, destination, flow.ICMPTypeCode), true
+	}}
+}
+
+// ForCapture returns a store that takes the dropped uplink off the flows of each commit.
+func (d *Deductor) ForCapture(store spool.Store) spool.Store {
+	return deductingStore{store, d, func(flow *record.Flow) (datapath.RefusalKey, bool) {
+		source, destination := endsOf(flow)
+		key := datapath.KeyOfRefusals(false, flow.Protocol, source, destination, flow.ICMPTypeCode)
+		return key, flow.EgressInterface == 0 && d.before(flow.InterfaceName)
+	}}
+}
+
+func endsOf(flow *record.Flow) (source, destination netip.AddrPort) {
+	return netip.AddrPortFrom(flow.Source, flow.SourcePort), netip.AddrPortFrom(flow.Destination, flow.DestinationPort)
+}
+
+type deductingStore struct {
+	spool.Store
+	deductor *Deductor
+	// keyOf reports false for a flow that cannot hold dropped packets.
+	keyOf func(*record.Flow) (datapath.RefusalKey, bool)
+}
+
+func (s deductingStore) Commit(update *spool.Update) error {
+	reduced, err := s.reduce(update)
+	if err != nil {
+		return err
+	}
+	return s.Store.Commit(reduced)
+}
+
+// reduce leaves out a flow of which nothing passed.
+func (s deductingStore) reduce(update *spool.Update) (*spool.Update, error) {
+	s.deductor.mu.RLock()
+	defer s.deductor.mu.RUnlock()
+	refusals := s.deductor.refusals
+	if refusals == nil || refusals.Empty() {
+		return update, nil
+	}
+	reduced := *update
+	reduced.Records = record.Batch{}
+	deductions := make(map[datapath.RefusalKey]deduction)
+	for r := range update.Records.Frames().All(0) {
+		if !r.IsFlow() {
+			reduced.Records.Add(r)
+			continue
+		}
+		flow := r.Flow()
+		err := s.deduct(&flow, refusals, deductions)
+		if err != nil {
+			return nil, err
+		}
+		if flow.Octets > 0 || flow.Packets > 0 {
+			reduced.Records.AddFlow(&flow)
+		}
+	}
+	for key, made := range deductions {
+		encoded, _ := binary.Append(nil, binary.BigEndian, made) // every field has a fixed size
+		reduced.Put(deductionTable, key[:], encoded)
+	}
+	return &reduced, nil
+}
+
+// deduct keeps what it has taken in deductions, since one commit may hold several records of a flow.
+func (s deductingStore) deduct(flow *record.Flow, refusals *datapath.Refusals, deductions map[datapath.RefusalKey]deduction) (err error) {
+	key, possible := s.keyOf(flow)
+	if !possible {
+		return nil
+	}
+	refusal, found := refusals.Lookup(key)
+	if !found {
+		return nil
+	}
+	made, begun := deductions[key]
+	if !begun || made.First != refusal.First {
+		made, err = loadDeduction(s.Store, key, refusal)
+	}
+	made.take(flow, refusal)
+	deductions[key] = made
+	return err
+}
