@@ -96,7 +96,8 @@ const (
 func (s *step) meansOf(c *session) (best means) {
 	quotas := s.quotasOf(c)
 	for i := range quotas {
-		switch q := &quotas[i]; {
+		q := &quotas[i]
+		switch {
 		case q.standing == free, q.standing == empty && q.granted != 0:
 			return solvent
 		case q.standing != live, q.last && s.exhausted(q), q.interim && q.granted == 0:

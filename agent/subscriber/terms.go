@@ -133,7 +133,8 @@ func (a *account) portal(c *catalog, pending bool) string {
 	}
 	restriction := a.filterInForce()
 	if restriction != nil {
-		if url := c.resolve(restriction).URL; url != "" {
+		url := c.resolve(restriction).URL
+		if url != "" {
 			return url
 		}
 	}
