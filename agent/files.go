@@ -66,6 +66,8 @@ func (a *assembly) startFiles() error {
 	}
 	if !a.Config.Exports() {
 		options.Store = forgetful{a.spool}
+	} else {
+		options.Store = a.witnesses.Mirror(options.Store, capture.FilesTable)
 	}
 	source, err := capture.OpenFiles(options)
 	if err != nil {

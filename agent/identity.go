@@ -12,14 +12,12 @@ import (
 	"tallygate/agent/diameter"
 	"tallygate/agent/identity"
 	"tallygate/agent/subscriber"
+	"tallygate/collectors/capture"
 	"tallygate/collectors/conntrack"
 	"tallygate/collectors/kernel"
-	"tallygate/platform/alarm"
 	"tallygate/spool"
 	"tallygate/spool/record"
 )
-
-const alarmRestored alarm.Name = "state_restored"
 
 const restoredDetail = "state_dir is an old copy, from a backup, an image or a snapshot. New records have a new identity, and are billed. " +
 	"What was undelivered when the newer state was replaced is lost, and credit sessions were closed without it: " +
@@ -49,7 +47,7 @@ func (a *assembly) checkIdentity() error {
 	a.Log.Debug("the witnesses have been heard", "state", verdict.String())
 	err = a.witnesses.Settle(&update)
 	if a.witnesses.Unannounced() { // a detach, or a start that failed, may have been the one to find it
-		a.alarms.Raise(alarmRestored, "", restoredDetail)
+		a.alarms.Raise(identity.AlarmRestored, "", restoredDetail)
 	}
 	return err
 }
@@ -77,7 +75,7 @@ func (a *assembly) disownReports(update *spool.Update) error {
 	})
 	subscriber.Disown(update)
 	kernel.Disown(update)
-	return diameter.AdvanceStateID(a.spool, update, now)
+	return errors.Join(a.witnesses.Recall(capture.FilesTable, update), diameter.AdvanceStateID(a.spool, update, now))
 }
 
 // Backup copies the state folder.

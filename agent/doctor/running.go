@@ -8,6 +8,7 @@ import (
 
 	"tallygate/agent/api"
 	"tallygate/agent/config"
+	"tallygate/agent/identity"
 	"tallygate/platform/audit"
 	"tallygate/platform/host"
 )
@@ -15,7 +16,7 @@ import (
 // agentPatience bounds the wait for an agent that is stuck.
 const agentPatience = 3 * time.Second
 
-// AskAgent returns what the configuration's agent has found by watching traffic, which one look at the
+// AskAgent returns what the configuration's agent has found by watching traffic or at its start, which one look at the
 // host cannot show. If no agent answers there is nothing.
 func AskAgent(ctx context.Context, c *config.Config) (findings []host.Finding) {
 	ctx, cancel := context.WithTimeout(ctx, agentPatience)
@@ -25,6 +26,9 @@ func AskAgent(ctx context.Context, c *config.Config) (findings []host.Finding) {
 		return nil
 	}
 	for _, raised := range status.Alarms {
+		if raised.Name == identity.AlarmRestored {
+			findings = append(findings, host.Finding{Check: string(raised.Name), Level: host.Warning, Detail: raised.Detail})
+		}
 		if slices.Contains(audit.FoundByWatching, raised.Name) {
 			findings = append(findings, audit.Fault{Alarm: raised.Name, Detail: raised.Detail}.Finding())
 		}

@@ -10,8 +10,12 @@ import (
 	"slices"
 	"time"
 
+	"tallygate/platform/alarm"
 	"tallygate/spool"
 )
+
+// AlarmRestored means that the agent has started on Stale state.
+const AlarmRestored alarm.Name = "state_restored"
 
 // Verdict is what a start makes of its state.
 type Verdict uint8

@@ -36,6 +36,7 @@ type Options struct {
 // Witnesses keeps the witnesses of one spool.
 type Witnesses struct {
 	spool    *spool.Spool
+	socket   string
 	log      *slog.Logger
 	evidence evidence
 	// lineage is as it is stored now.
@@ -54,7 +55,7 @@ func Hear(options Options) (*Witnesses, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &Witnesses{spool: options.Spool, log: logs.Throttled(options.Log), lineage: stored}
+	w := &Witnesses{spool: options.Spool, socket: options.Socket, log: logs.Throttled(options.Log), lineage: stored}
 	e := &w.evidence
 	e.lineage, e.place = stored, hash(string(options.Owner))
 	e.progress, _ = options.Spool.Opened()

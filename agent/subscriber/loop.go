@@ -243,12 +243,21 @@ func (l *Ledger) store(s *step) {
 	}
 }
 
-// checkpointAll stores what a reboot would otherwise lose.
+// checkpointAll stores what a reboot would otherwise lose. It writes the usage records now: after a
+// reboot they would have a new identity, and a restored copy of the state would bill them twice.
 func (l *Ledger) checkpointAll() {
 	err := l.host.ReadAll(func(handle datapath.Handle, reading *datapath.Reading) {
-		if a := l.byHandle[handle]; a != nil && a.serving() && a.movedSinceCheckpoint(reading) {
-			l.round.reading, a.digest = *reading, 0
-			l.store(&step{account: a, now: instant{reading.Time, time.Now()}, reading: &l.round.reading})
+		a := l.byHandle[handle]
+		if a == nil || !a.serving() {
+			return
+		}
+		l.round.reading = *reading
+		s := &step{account: a, now: instant{reading.Time, time.Now()}, reading: &l.round.reading, rules: &l.rules, effects: &l.round.effects}
+		s.recordUsage(reasonInterval, false)
+		if len(s.records) > 0 || a.movedSinceCheckpoint(reading) {
+			a.digest = 0
+			l.publish(s)
+			l.store(s)
 		}
 	})
 	l.round.err = errors.Join(l.round.err, err)

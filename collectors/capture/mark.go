@@ -9,7 +9,8 @@ import (
 	"tallygate/spool"
 )
 
-const marksTable spool.Table = "capture.files"
+// FilesTable has the progress through capture files.
+const FilesTable spool.Table = "capture.files"
 
 const (
 	markFormat = 1
@@ -76,10 +77,10 @@ func (r *replay) settings() flow.Settings {
 func (m *mark) settled() bool { return m.Stage == finished || m.Stage == paused }
 
 func (m *mark) put(update *spool.Update) {
-	update.Put(marksTable, encode(m.markKey), append(encode(m.replay), m.path...))
+	update.Put(FilesTable, encode(m.markKey), append(encode(m.replay), m.path...))
 }
 
-func (m *mark) delete(update *spool.Update) { update.Delete(marksTable, encode(m.markKey)) }
+func (m *mark) delete(update *spool.Update) { update.Delete(FilesTable, encode(m.markKey)) }
 
 // encode is big-endian, so that the marks of one head sort by offset and then by stage.
 func encode[T uint64 | markKey | replay](value T) []byte {
@@ -89,7 +90,7 @@ func encode[T uint64 | markKey | replay](value T) []byte {
 
 // loadMarks returns the marks whose keys start with prefix.
 func loadMarks(store spool.Store, prefix []byte) (marks []mark, err error) {
-	err = store.Each(marksTable, prefix, func(key, value []byte) error {
+	err = store.Each(FilesTable, prefix, func(key, value []byte) error {
 		var m mark
 		_, keyErr := binary.Decode(key, binary.BigEndian, &m.markKey)
 		size, valueErr := binary.Decode(value, binary.BigEndian, &m.replay)

@@ -97,6 +97,28 @@ func restoreSource(t *testing.T, section string, reboots bool) {
 	}
 }
 
+func TestRestoredStateDoesNotReadAFileThatItsOriginalHasBilled(t *testing.T) {
+	t.Parallel()
+	site := daemon.NewSite(t, nil)
+	site.Collect(1, restoreBills)
+	var want topology.Count
+	var files []string
+	for i, name := range []string{"monday.pcap", "tuesday.pcap", "wednesday.pcap"} {
+		want, files = want.Plus(writeCapture(t, site, name, 2000, 200, uint64(i+1))), append(files, name)
+		site.Configure(site.Billing(), "collectors: {capture: {files: ["+strings.Join(files, ", ")+"]}}")
+		runOnce(site).Succeed()
+		switch name {
+		case "monday.pcap":
+			site.CopyFolder(site.Path("state"), site.Path("copy"))
+		case "tuesday.pcap":
+			site.CopyFolder(site.Path("copy"), site.Path("state"))
+		}
+	}
+	records := site.Records(restoreBills)
+	wantTraffic(t, records, want)
+	wantIdentities(t, records, 2)
+}
+
 // Both clones start within a second or so, from an image whose records nobody has had yet.
 func TestClonesShareOnlyTheRecordsOfTheirImage(t *testing.T) {
 	t.Parallel()
@@ -193,6 +215,11 @@ func TestBackupOfARunningAgentReplacesAGateway(t *testing.T) {
 	agent = site.StartAgent()
 	if !raisesRestored(site) {
 		t.Errorf("the alarms are %+v", site.Status().Alarms)
+	}
+	doctor := site.Launch("doctor", "-c", site.Config())
+	doctor.Wait()
+	if !strings.Contains(doctor.Stdout(), "old copy") {
+		t.Errorf("doctor said: %s", doctor.Stdout())
 	}
 	flow.Send(20, 972)
 	billAll(site, agent)

@@ -36,7 +36,7 @@ detach() {
 		fi
 		echo "tallygate: nothing is pinned in $pins, so the removal goes on." >&2
 	fi
-	rm -f $runtime/control.sock.witness
+	rm -f $runtime/*.witness
 	# These are made even where no agent uses them.
 	rmdir $pins $runtime 2>/dev/null || true
 }
