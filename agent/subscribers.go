@@ -11,6 +11,7 @@ import (
 	"tallygate/agent/config"
 	"tallygate/agent/portal"
 	"tallygate/agent/subscriber"
+	"tallygate/platform/clock"
 	"tallygate/platform/datapath"
 	"tallygate/platform/firewall"
 	"tallygate/spool"
@@ -61,7 +62,8 @@ func (a *assembly) enforce(section *config.Subscribers) (err error) {
 	}
 	portals := newPortals(settings, a.credit.Configure, a.Log)
 	err = a.ledger.Start(subscriber.Host{
-		Kernel: a.credit, Epoch: a.datapath.Epoch(), Now: datapath.Now, Check: a.checkAdmission, Redirects: redirects{portals, table},
+		Kernel: a.credit, Epoch: a.datapath.Epoch(), Now: datapath.Now, Boot: clock.ThisBoot(),
+		Check: a.checkAdmission, Redirects: redirects{portals, table},
 	})
 	if err != nil {
 		return err

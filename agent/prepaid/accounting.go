@@ -135,7 +135,7 @@ func (a *Accounting) send(delivery *outbox.Delivery) {
 	if stored.late {
 		stored.Attributes = a.options.NAS.withoutSources(stored.Attributes)
 	}
-	addNumber(&stored.Attributes, rfc2866.AcctDelayTime_Type, int64(max(time.Since(delivery.Added), 0)/time.Second))
+	addNumber(&stored.Attributes, rfc2866.AcctDelayTime_Type, int64(delivery.Age()/time.Second))
 	request := radius.Request{Code: codec.CodeAccountingRequest, Attributes: stored.Attributes}
 	record := &codec.Packet{Attributes: stored.Attributes}
 	start := rfc2866.AcctStatusType_Get(record) == rfc2866.AcctStatusType_Value_Start
@@ -157,7 +157,7 @@ func (a *Accounting) conclude(delivery *outbox.Delivery, start bool, outcome rad
 		return
 	}
 	a.noisy.Warn("an accounting record stays in the outbox", "server", outcome.Server, "error", outcome.Err)
-	if start && errors.Is(outcome.Err, radius.ErrNoAnswer) && time.Since(delivery.Added) < a.lifetime {
+	if start && errors.Is(outcome.Err, radius.ErrNoAnswer) && delivery.Age() < a.lifetime {
 		a.send(delivery) // during a pause, the Stop could overtake it
 	} else {
 		delivery.Retry()

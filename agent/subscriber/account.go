@@ -151,7 +151,7 @@ func (s *step) layOut(scheme *scheme, shared bool) {
 	s.meters = make([]meter, len(scheme.categories))
 	for i := range s.meters {
 		counts := s.reading.Buckets[i].Counts
-		s.meters[i] = meter{origin: counts, recorded: counts, seen: counts, recordedAt: s.now.wall.UnixMilli()}
+		s.meters[i] = meter{origin: counts, recorded: counts, seen: counts, recordedAt: s.now}
 	}
 	s.quotas = make([]quota, s.quotaCount())
 	for i := range s.quotas {

@@ -1,6 +1,10 @@
 package subscriber
 
-import "time"
+import (
+	"time"
+
+	"tallygate/platform/clock"
+)
 
 // instant is one moment on the kernel's clock, which all timers use, and on the wall.
 type instant struct {
@@ -9,6 +13,25 @@ type instant struct {
 }
 
 func (i instant) bootOf(wall time.Time) time.Duration { return max(i.boot+wall.Sub(i.wall), 1) }
+
+// dateOf returns an earlier moment by the wall clock as it stands now. It keeps the moment's own date unless the clock was set since.
+func (i instant) dateOf(earlier instant) time.Time {
+	date := i.wall.Round(0).Add(earlier.boot - i.boot)
+	if clock.WasSet(date.Sub(earlier.wall)) || earlier.wall.Round(0).After(i.wall) {
+		return date
+	}
+	return earlier.wall
+}
+
+func (i instant) stamp(boot clock.Boot) clock.Stamp {
+	return clock.Stamp{Wall: i.wall.UnixMilli(), Boot: boot, Uptime: i.boot}
+}
+
+// recall returns the time of an instant that an earlier process stored, perhaps before a reboot, as if this one had seen it.
+func (l *Ledger) recall(stored instant) time.Time {
+	now := l.now()
+	return now.wall.Add(-now.stamp(l.host.Boot).Since(stored.stamp(l.storedMarks.boot)))
+}
 
 // passed is false for the time 0, which means never.
 func (s *step) passed(at time.Duration) bool { return at != 0 && at <= s.now.boot }

@@ -137,7 +137,10 @@ func (r *Restriction) code(c *compact.Coder, known *catalog) {
 func (m *meter) code(c *compact.Coder) {
 	codeCounts(c, &m.origin)
 	codeCounts(c, &m.recorded)
-	compact.Number(c, &m.recordedAt)
+	c.Time(&m.recordedAt.wall)
+	if c.Since(2) {
+		compact.Number(c, &m.recordedAt.boot)
+	}
 }
 
 func codeCounts(c *compact.Coder, counts *datapath.Counts) {
@@ -265,4 +268,7 @@ func (m *marks) code(c *compact.Coder) {
 	c.Versions(stateVersion)
 	numbers(c, &m.epoch, &m.serial)
 	compact.Number(c, &m.handle)
+	if c.Since(2) {
+		compact.Number(c, &m.boot)
+	}
 }

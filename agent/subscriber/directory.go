@@ -48,8 +48,20 @@ func newDirectory(accounts int) directory {
 type holding struct {
 	prefix  netip.Prefix
 	account *account
-	// changed is when the prefix was taken or, in the former tree, given up, in Unix milliseconds.
-	changed int64
+	// changed is when the prefix was taken or, in the former tree, given up.
+	changed steadyTime
+}
+
+// steadyTime is a time of this process on the monotonic clock, in a third of the room of a time.Time.
+type steadyTime time.Duration
+
+var steadyOrigin = time.Now()
+
+func steadily(t time.Time) steadyTime { return steadyTime(t.Sub(steadyOrigin)) }
+
+// unixMilli dates the time by the wall clock as it stands now, as the sources date their flows.
+func (t steadyTime) unixMilli(now time.Time) int64 {
+	return now.Add(time.Duration(t - steadily(now))).UnixMilli()
 }
 
 // prefixTree holds prefixes that do not overlap, in order.
@@ -104,12 +116,12 @@ func (d *directory) index(a *account, now time.Time) {
 	for _, prefix := range a.claimed {
 		if !slices.Contains(wanted, prefix) {
 			d.addresses.Delete(holding{prefix: prefix})
-			d.remember(holding{prefix, a, now.UnixMilli()})
+			d.remember(holding{prefix, a, steadily(now)})
 		}
 	}
 	for _, prefix := range wanted {
 		if !slices.Contains(a.claimed, prefix) {
-			d.addresses.ReplaceOrInsert(holding{prefix, a, now.UnixMilli()})
+			d.addresses.ReplaceOrInsert(holding{prefix, a, steadily(now)})
 		}
 	}
 	a.claimed = wanted
@@ -181,11 +193,11 @@ func (d *directory) named(id string) *account {
 	return nil
 }
 
-// dropFormer forgets the prefixes that were given up before a time, in Unix milliseconds.
-func (d *directory) dropFormer(before int64) {
+// dropFormer forgets the prefixes that were given up before a time.
+func (d *directory) dropFormer(before time.Time) {
 	var old []holding
 	d.former.Ascend(func(h holding) bool {
-		if h.changed < before {
+		if h.changed < steadily(before) {
 			old = append(old, h)
 		}
 		return true

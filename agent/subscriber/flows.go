@@ -3,6 +3,7 @@ package subscriber
 import (
 	"cmp"
 	"net/netip"
+	"time"
 
 	"tallygate/platform/datapath"
 	"tallygate/spool"
@@ -34,10 +35,11 @@ func (l *Ledger) NameFlow(flow *record.Flow) {
 // holderDuring prefers the last holder for a flow that began in its time.
 func (d *directory) holderDuring(address netip.Addr, flow *record.Flow) string {
 	present, former := d.addresses.covering(address), d.former.covering(address)
-	if former.changed < flow.Start {
+	now := time.Now()
+	if former.changed.unixMilli(now) < flow.Start {
 		former.account = nil
 	}
-	if present.changed > flow.End {
+	if present.changed.unixMilli(now) > flow.End {
 		present.account = nil
 	}
 	if holder := cmp.Or(former.account, present.account); holder != nil {

@@ -13,6 +13,7 @@ import (
 	"tallygate/agent/agenda"
 	"tallygate/agent/subscriber/outbox"
 	"tallygate/platform/alarm"
+	"tallygate/platform/clock"
 	"tallygate/platform/datapath"
 	"tallygate/platform/logs"
 	"tallygate/spool"
@@ -61,6 +62,8 @@ type Host struct {
 	Epoch uint64
 	// Now is the kernel's clock.
 	Now func() time.Duration
+	// Boot is the one from which Now counts, or 0 if that is unknown.
+	Boot clock.Boot
 	// Check, if set, says why a new subscriber would not be held to its terms.
 	Check func(*Subscriber) error
 	// Redirects may be nil.
@@ -175,7 +178,7 @@ func (l *Ledger) poll(ctx context.Context) error {
 		case <-time.After(max(fastestPoll, time.Duration(l.Summary().Subscribers)*pollPerSubscriber)):
 		}
 		if oldest := time.Now().Add(-l.options.NameLifetime); oldest.After(started) {
-			l.inbox.post(func() { l.dropFormer(oldest.UnixMilli()) })
+			l.inbox.post(func() { l.dropFormer(oldest) })
 		}
 		err := l.host.ReadAll(func(handle datapath.Handle, reading *datapath.Reading) {
 			if signalled(reading) {

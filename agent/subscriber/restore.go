@@ -47,7 +47,7 @@ func (l *Ledger) load() (accounts []*account, err error) {
 		return nil, err
 	}
 	l.marks = l.storedMarks
-	l.marks.epoch = l.host.Epoch
+	l.marks.epoch, l.marks.boot = l.host.Epoch, l.host.Boot
 	err = eachAccount(l.options.Store, l.rules.catalog, func(a *account, state []byte) {
 		a.digest, accounts = l.round.digestOf(state), append(accounts, a)
 	})
@@ -69,10 +69,10 @@ func (l *Ledger) enrol(a *account) error {
 	}
 	for _, prefix := range a.subscriber.Addresses {
 		if a.leaving && a.candidacy == noCandidate {
-			l.remember(holding{prefix, a, a.checkpoint.wall.UnixMilli()})
+			l.remember(holding{prefix, a, steadily(l.recall(a.checkpoint))})
 		}
 	}
-	l.index(a, a.started.wall)
+	l.index(a, l.recall(a.started))
 	l.rename(a, names{})
 	a.stale, a.unsettled = true, !a.steady()
 	for _, c := range a.sessions {
@@ -212,6 +212,7 @@ func (s *step) resumeForgetting(processStarted time.Time) {
 // loseCounts ends the stay at its checkpoint, since the kernel's counts are gone. The reading must be empty.
 func (s *step) loseCounts() {
 	now, empty := s.now, s.reading
+	length := s.checkpoint.boot - s.started.boot
 	if s.phase < ended {
 		s.now, s.reading = s.checkpoint, s.checkpointReading()
 		if s.serving() && s.subscriber.Source != SourcePacket {
@@ -221,19 +222,21 @@ func (s *step) loseCounts() {
 		s.finish()
 	}
 	s.now, s.reading, s.unsettled = now, empty, false
+	s.started.boot = now.boot - length // the uptime may have begun again
 	clear(s.meters)
 }
 
 // gap is the stays that a loss of the kernel's counts has cut short.
 type gap struct {
 	subscribers int
-	since       time.Time
+	since       instant
 }
 
 func (g *gap) include(a *account) {
 	if a.phase < ended {
-		if g.subscribers++; a.checkpoint.wall.After(g.since) {
-			g.since = a.checkpoint.wall
+		g.subscribers++
+		if a.checkpoint.boot >= g.since.boot {
+			g.since = a.checkpoint
 		}
 	}
 }
@@ -242,13 +245,12 @@ func (l *Ledger) reportGap(g gap) {
 	if g.subscribers == 0 {
 		return
 	}
-	end := time.Now().UnixMilli()
-	start := min(g.since.UnixMilli(), end)
+	start, end, length := l.now().stamp(l.host.Boot).Span(g.since.stamp(l.storedMarks.boot))
 	l.round.commit.Records.AddOverflow(&record.Overflow{
-		Cause: record.NotMetering, Start: start, End: end, UnmeasuredMilliseconds: uint64(end - start), UnmeasuredEvents: uint64(g.subscribers),
+		Cause: record.NotMetering, Start: start, End: end, UnmeasuredMilliseconds: length, UnmeasuredEvents: uint64(g.subscribers),
 	})
 	l.options.Log.Warn("the kernel has lost the subscribers' counts, through a reboot or a detach; their sessions end at the last checkpoint",
-		"subscribers", g.subscribers, "last_checkpoint", g.since)
+		"subscribers", g.subscribers, "last_checkpoint", g.since.wall)
 }
 
 // reconcileStatic makes the static subscribers those of the configuration.

@@ -68,7 +68,7 @@ func (l *Ledger) resumeAllStale(accounts []*account, outlived func(*account) boo
 func (l *Ledger) resumeStale(s *step, outlived bool) {
 	for i := range s.meters {
 		m := &s.meters[i]
-		m.recorded, m.recordedAt = m.seen, max(m.recordedAt, s.checkpoint.wall.UnixMilli())
+		m.recorded, m.recordedAt = m.seen, s.checkpoint
 	}
 	for _, c := range s.sessions {
 		if c.pending != nil && !c.totals {

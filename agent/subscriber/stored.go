@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"tallygate/agent/subscriber/compact"
+	"tallygate/platform/clock"
 	"tallygate/platform/datapath"
 	"tallygate/spool"
 )
@@ -20,6 +21,8 @@ type marks struct {
 	epoch  uint64
 	serial uint64
 	handle datapath.Handle
+	// boot is the one to which the stored uptimes belong.
+	boot clock.Boot
 }
 
 func readMarks(store spool.Store) (m marks, err error) {
@@ -42,6 +45,9 @@ func eachAccount(store spool.Store, known *catalog, visit func(a *account, state
 			a.codeState(c, known)
 			state = value[:len(value)-c.Unread()]
 			a.codeCheckpoint(c)
+			if !c.Since(2) {
+				a.placeRecords()
+			}
 			c.Require(len(key) == 4 && a.coherent())
 		})
 		if err != nil {

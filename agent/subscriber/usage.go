@@ -14,7 +14,7 @@ const reasonInterval = "interval"
 type meter struct {
 	// origin is where the stay began, recorded where its last usage record ended, and seen the checkpoint.
 	origin, recorded, seen datapath.Counts
-	recordedAt             int64 // Unix milliseconds
+	recordedAt             instant
 }
 
 func countsSince(now, before datapath.Counts) datapath.Counts {
@@ -41,6 +41,14 @@ func (a *account) checkpointReading() *datapath.Reading {
 	return reading
 }
 
+// placeRecords finds the uptime of the last records, of which earlier releases stored only the wall time.
+func (a *account) placeRecords() {
+	for i := range a.meters {
+		at := &a.meters[i].recordedAt
+		at.boot = max(min(a.started.boot+at.wall.Sub(a.started.wall), a.checkpoint.boot), a.started.boot)
+	}
+}
+
 // nextInSeries returns the next multiple of the interval since the stay began, so that a restart delays nothing.
 func (s *step) nextInSeries(interval time.Duration) time.Duration {
 	if interval <= 0 {
@@ -65,20 +73,20 @@ func (s *step) recordUsage(reason string, last bool) {
 		if wanted := last && (counts != m.origin || unused && i == 0); counts == m.recorded && !wanted {
 			continue
 		}
-		used, end := countsSince(counts, m.recorded), max(s.now.wall.UnixMilli(), m.recordedAt)
+		used := countsSince(counts, m.recorded)
+		start, end := max(s.now.dateOf(m.recordedAt).UnixMilli(), 0), s.now.wall.UnixMilli()
 		// Seconds are differences of whole running totals, so that no fraction is lost.
-		began := s.started.wall.UnixMilli()
-		seconds := uint64((end-began)/1000 - (m.recordedAt-began)/1000)
+		seconds := left(wholeSeconds(s.now.boot-s.started.boot), wholeSeconds(m.recordedAt.boot-s.started.boot))
 		if s.scheme.policy.IdleGap > 0 {
 			seconds = left(wholeSeconds(counts.Active), wholeSeconds(m.recorded.Active))
 		}
 		category := s.scheme.categories[i]
 		s.records = append(s.records, record.Usage{
-			Subscriber: s.subscriber.ID, Category: category.Name, RatingGroup: category.RatingGroup, Start: m.recordedAt, End: end,
+			Subscriber: s.subscriber.ID, Category: category.Name, RatingGroup: category.RatingGroup, Start: min(start, end), End: end,
 			UplinkOctets: used.UplinkOctets, DownlinkOctets: used.DownlinkOctets,
 			UplinkPackets: used.UplinkPackets, DownlinkPackets: used.DownlinkPackets, Seconds: seconds, Reason: reason,
 		})
-		m.recorded, m.recordedAt = counts, end
+		m.recorded, m.recordedAt = counts, s.now
 	}
 }
 

@@ -133,8 +133,10 @@ func (s *step) view() View {
 		Since: s.started.wall, Stay: stayID(s.serial), Expires: s.wallOf(s.deadlineInForce()),
 		Usage: Usage{total.UplinkOctets, total.DownlinkOctets, wholeSeconds(s.now.boot - s.started.boot)},
 	}
-	if !s.serving() {
-		v.Seconds = wholeSeconds(s.checkpoint.wall.Sub(s.started.wall))
+	if s.serving() {
+		v.Since = s.now.dateOf(s.started)
+	} else {
+		v.Seconds = wholeSeconds(s.checkpoint.boot - s.started.boot)
 	}
 	v.State, v.Reason = s.condition()
 	for _, c := range s.sessions {

@@ -7,15 +7,16 @@ import (
 	"time"
 
 	"tallygate/agent/subscriber/compact"
+	"tallygate/platform/clock"
 )
 
-const version = 1
+const version = 2
 
 // entry is a message in the window.
 type entry struct {
 	Message
 	number  uint64
-	created time.Time
+	created clock.Stamp
 	owner   string
 
 	// out is the delivery in progress.
@@ -32,8 +33,12 @@ type entry struct {
 func key(number uint64) []byte { return binary.BigEndian.AppendUint64(nil, number) }
 
 func (e *entry) code(c *compact.Coder) {
-	c.Version(version)
-	c.Time(&e.created)
+	c.Versions(version)
+	compact.Number(c, &e.created.Wall)
+	if c.Since(2) {
+		compact.Number(c, &e.created.Boot)
+		compact.Number(c, &e.created.Uptime)
+	}
 	c.String(&e.Stream)
 	c.Bool(&e.Provisional)
 	c.Bytes(&e.Payload)

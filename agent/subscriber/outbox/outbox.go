@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"tallygate/platform/alarm"
+	"tallygate/platform/clock"
 	"tallygate/spool"
 )
 
@@ -150,7 +151,7 @@ func (o *Outbox) Add(commit *Commit, message Message) {
 		}
 	}
 	o.added++
-	e := &entry{Message: message, number: o.added, created: time.Now(), owner: o.ownerOf(&message)}
+	e := &entry{Message: message, number: o.added, created: clock.Now(), owner: o.ownerOf(&message)}
 	o.oweLocked(e)
 	if message.Provisional {
 		o.provisional[message.Stream] = e.number

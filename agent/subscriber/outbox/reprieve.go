@@ -9,7 +9,7 @@ const (
 	clockStep = time.Minute
 )
 
-// reprieve keeps a wrong clock from expiring messages, whose ages are by the wall clock.
+// reprieve keeps a wrong clock from expiring messages, whose ages are by the wall clock if they are from before a reboot.
 type reprieve struct {
 	lifetime time.Duration
 	// origin is the wall time at which the outbox opened, as the clock now has it.

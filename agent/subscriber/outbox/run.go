@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"tallygate/platform/clock"
 )
 
 const firstPause = time.Second
@@ -12,13 +14,16 @@ const firstPause = time.Second
 // Delivery is one try at sending a message. Only the first call of its methods counts, and none blocks.
 type Delivery struct {
 	Payload []byte
-	Added   time.Time
 	// Repeated says that the message may have been sent before, by this process or an earlier one.
 	Repeated bool
 
+	added  clock.Stamp
 	outbox *Outbox
 	entry  *entry
 }
+
+// Age is how long ago the message was added, by this process or an earlier one.
+func (d *Delivery) Age() time.Duration { return clock.Now().Since(d.added) }
 
 // Done removes the message.
 func (d *Delivery) Done() { d.conclude(func(e *entry) { e.done = true }) }
@@ -102,7 +107,7 @@ func (o *Outbox) settle(commit *Commit) {
 			return true
 		case e.done:
 			o.status.Delivered++
-		case e.pause > 0 && !reprieved && now.Sub(e.created) >= o.options.Lifetime:
+		case e.pause > 0 && !reprieved && clock.Now().Since(e.created) >= o.options.Lifetime:
 			o.expireLocked(e)
 		default:
 			o.rewrite(commit, e)
@@ -169,7 +174,7 @@ func (o *Outbox) takeDue() (due []*Delivery, next time.Time) {
 				next = e.notUntil
 			}
 		default:
-			e.out = &Delivery{Payload: e.Payload, Added: e.created, Repeated: e.tried, outbox: o, entry: e}
+			e.out = &Delivery{Payload: e.Payload, added: e.created, Repeated: e.tried, outbox: o, entry: e}
 			e.tried = true
 			due = append(due, e.out)
 		}
