@@ -94,6 +94,9 @@ func (a *attempt) renewed() { a.resent, a.copies = false, 0 }
 // retransmits says whether the next copy has the T flag.
 func (a *attempt) retransmits() bool { return a.resent || a.copies > 0 }
 
+// wasRepeated says whether the server may have had an earlier copy than the one that it answers.
+func (a *attempt) wasRepeated() bool { return a.resent || a.copies > 1 }
+
 // lostPeer notes that the server is out of reach. Its silence then says nothing about a repeated
 // request, and must not count as the server's ignoring it.
 func (a *attempt) lostPeer() {

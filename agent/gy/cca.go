@@ -51,6 +51,9 @@ func (a *cca) read() conclusion {
 	told.takeOverrides(a.outcome.Answer.AVPs)
 	a.attempt.handling = told.failureHandling(a.attempt.handling)
 	c := a.conclude()
+	if a.mayHaveOpened(&c) {
+		c = conclusion{answer: subscriber.Answer{Verdict: subscriber.MaybeOpen}}
+	}
 	if c.failure != nil && (told.handling != 0 || told.failover != 0) {
 		c.failure.State = changeServer(func(s *server) { s.takeOverrides(a.outcome.Answer.AVPs) })
 	}
@@ -96,6 +99,18 @@ func (a *cca) conclude() conclusion {
 		failure.Handling = subscriber.EndSession
 	}
 	return conclusion{failure: &failure}
+}
+
+// mayHaveOpened reports whether a CCR-I may have failed only because an earlier copy took the session, or its credit.
+func (a *cca) mayHaveOpened(c *conclusion) bool {
+	switch {
+	case a.request.Kind != subscriber.Initial || !a.attempt.wasRepeated():
+		return false
+	case c.failure == nil:
+		return c.answer.Verdict == subscriber.Refused
+	default:
+		return a.DebitsDuplicates && !a.result.IsProtocolError()
+	}
 }
 
 func (a *cca) isRefusal() bool {

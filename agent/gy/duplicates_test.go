@@ -261,3 +261,20 @@ func TestAStopWaitsForTheAnswerThatIsDue(t *testing.T) {
 		w.expect("I0 1?", "U1"+exhausted, "T2 1=0:final")
 	})
 }
+
+func TestARefusalOfARepeatedInitialRequestIsNotTheLastWord(t *testing.T) {
+	for _, change := range []func(*gy.Options){nil, sendOnce} {
+		againstUnkind(t, setup{change: change}, func(w *world) {
+			w.edit(func(_ *ocs.Request, a *ocs.Answer) {
+				a.Drop = true
+				w.behave()
+				w.ocs.Disconnect()
+			})
+			w.add()
+			w.expectPassed(web, 4, 400)
+			w.remove()
+			w.pass(time.Minute)
+			w.expectSettled()
+		})
+	}
+}

@@ -294,7 +294,7 @@ func (e *exchange) conclude(end conclusion) {
 	if r.Kind == subscriber.Final && !end.result.IsSuccess() && slices.ContainsFunc(r.Reports, hasTraffic) {
 		c.counts.FinalRejected++
 		c.log.Warn("the OCS rejected a final report; bill it from the usage records, unless the OCS has debited it",
-			"session", r.ID, "subscriber", r.Subscriber.ID, "result", resultText(end.result), "repeat", e.attempt.resent || e.attempt.copies > 1)
+			"session", r.ID, "subscriber", r.Subscriber.ID, "result", resultText(end.result), "repeat", e.attempt.wasRepeated())
 	}
 	r.Answer(end.answer)
 }

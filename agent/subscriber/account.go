@@ -246,7 +246,8 @@ func lastPacket(buckets []datapath.Usage) (last time.Duration) {
 // hasAnswers reports whether each session has had its first answer, or runs on the allowance.
 func (a *account) hasAnswers() bool {
 	return !slices.ContainsFunc(a.sessions, func(c *session) bool {
-		return c.phase == opening && (c.outage == "" || !a.mayBorrow())
+		asking := c.phase == opening || c.phase == sealing && c.reopens
+		return asking && (c.outage == "" || !a.mayBorrow())
 	})
 }
 

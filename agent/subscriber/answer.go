@@ -45,6 +45,9 @@ const (
 	Vetoed
 	// Faulty is a failure inside an answer that took the usage and keeps the session. It is handled as Reopen.
 	Faulty
+	// MaybeOpen is an error for a repeated Initial request, which may only mean that the first copy opened
+	// the session. A Final request closes it, and a new session asks again.
+	MaybeOpen
 )
 
 // Controls apply to all of a subscriber's traffic. A nil field changes nothing, and a zero value lifts.

@@ -50,6 +50,8 @@ func (s *step) answer(c *session, answer *Answer) {
 	case Faulty:
 		c.outage = outageReason(answer.Reason)
 		s.applyHandling(c, Reopen)
+	case MaybeOpen:
+		s.reopen(c)
 	case Postpaid:
 		c.phase = postpaid
 		s.distribute(c, []Grant{{All: true, Status: Free}})

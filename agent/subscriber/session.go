@@ -137,7 +137,7 @@ func (s *step) serveSessions() {
 			only := c.only // which closing forgets
 			if s.close(c); c.reopens {
 				next := s.open(only)
-				next.outage, next.pending.Reopens = c.outage, true
+				next.outage, next.pending.Reopens = c.outage, c.outage != ""
 				if c.number == 1 { // it failed at its first answer, and so may this one
 					next.failures = c.failures
 					next.wakeAt = s.now.boot + backOff(&next.failures)

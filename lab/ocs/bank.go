@@ -128,6 +128,8 @@ func (b *Bank) Settle(r *Request) Answer {
 		return Answer{Result: UserUnknown}
 	case s == nil:
 		s = b.begin(r)
+	case b.habits.DebitsDuplicates && r.Kind == Initial:
+		return Answer{Result: UserUnknown}
 	case b.habits.DebitsDuplicates && !s.ended:
 	case r.Number == s.number && !b.habits.DebitsDuplicates:
 		return b.repeat(s, r)

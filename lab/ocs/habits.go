@@ -11,6 +11,7 @@ const avpUnsupported = 5001
 // Habits are the ways in which real servers are less kind than the bank is by itself.
 type Habits struct {
 	// DebitsDuplicates serves a repeated request as a new one, as CGRateS and SigScale OCS do.
+	// Like CGRateS, it then refuses a CCR-I for a session that it has.
 	DebitsDuplicates bool
 	// DebitsOmittedGrants takes the whole grant of a group that the CCR-T does not report, as CGRateS does.
 	DebitsOmittedGrants bool
