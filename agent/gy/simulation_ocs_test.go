@@ -138,19 +138,50 @@ func (o *modelOCS) decide(m *diameter.Message, claim *subscribertest.Claim) verd
 	services, _ := mscc.All(m.AVPs)
 	for bucket, group := range subscribertest.Groups {
 		asks := slices.ContainsFunc(services, func(service diameter.AVPs) bool { return bucketOf(service) == bucket && requestedUnits.Has(service) })
-		if asks {
-			v.body = append(v.body, mscc.New(append(o.credit(claim.Session, bucket), ratingGroup.New(group))))
-		} else if o.Chance(4) {
-			v.body = append(v.body, mscc.New(diameter.AVPs{ratingGroup.New(group)}))
+		named := slices.ContainsFunc(services, func(service diameter.AVPs) bool { return bucketOf(service) == bucket })
+		var barren *subscribertest.Barren
+		if named {
+			barren = o.BarrenAnswer(claim.Session, bucket)
 		}
+		var members diameter.AVPs
+		switch {
+		case barren != nil:
+			members = barrenCredit(barren)
+		case asks:
+			members = o.credit(claim.Session, bucket)
+		case o.Chance(5):
+			o.Note("unasked answer")
+			members = o.credit(claim.Session, bucket)
+		case !o.Chance(4):
+			continue
+		}
+		v.body = append(v.body, mscc.New(append(members, ratingGroup.New(group))))
+	}
+	if o.Chance(6) { // a group that the subscriber lacks
+		v.body = append(v.body, mscc.New(diameter.AVPs{ratingGroup.New(99), diameter.ResultCode.New(diameter.UnableToComply)}))
 	}
 	return v
+}
+
+func barrenCredit(barren *subscribertest.Barren) diameter.AVPs {
+	const restrictAccess = 2
+	members := diameter.AVPs{validityTime.New(uint32(barren.Validity.Seconds()))}
+	if barren.Grants {
+		members = append(members, grantedUnits.New(diameter.AVPs{totalOctets.New(barren.Octets)}))
+	}
+	if barren.Final {
+		members = append(members, finalUnits.New(diameter.AVPs{finalUnitAction.New(restrictAccess)}))
+	}
+	return members
 }
 
 func (o *modelOCS) credit(session string, bucket int) diameter.AVPs {
 	switch {
 	case o.Chance(10):
-		return diameter.AVPs{diameter.ResultCode.New([]diameter.Result{ocs.Success, ocs.CreditLimitReached, diameter.AuthorizationRejected}[o.Random.IntN(3)])}
+		results := []diameter.Result{ocs.Success, ocs.CreditLimitReached, diameter.AuthorizationRejected, diameter.UnableToComply}
+		result := results[o.Random.IntN(len(results))]
+		o.Denied = o.Denied || result == diameter.AuthorizationRejected
+		return diameter.AVPs{diameter.ResultCode.New(result)}
 	case o.Chance(40):
 		o.Note("malformed answer")
 		return diameter.AVPs{grantedUnits.New(diameter.AVPs{{Key: totalOctets.Key, Data: []byte{1}}})}
@@ -182,7 +213,10 @@ func (o *modelOCS) conditions() diameter.AVPs {
 		all = append(all, holdingTime.New(2))
 	case o.Chance(6):
 		o.Note("final units")
-		all = append(all, finalUnits.New(diameter.AVPs{finalUnitAction.New(o.Random.Uint32N(3))}))
+		const terminate = 0
+		action := o.Random.Uint32N(3)
+		o.Denied = o.Denied || action == terminate
+		all = append(all, finalUnits.New(diameter.AVPs{finalUnitAction.New(action)}))
 	}
 	return all
 }

@@ -31,7 +31,7 @@ func TestSimulation(t *testing.T) {
 			down: make(map[string]bool), lastHost: make(map[string]string), bounced: make(map[uint64]bool),
 		}
 		n.ocs = modelOCS{Schedule: s, answers: make(map[answerKey]verdict), timed: s.Chance(3), lends: s.Chance(2)}
-		s.Books.Pooled = s.Chance(4)
+		s.Books.Pooled, s.Quirks = s.Chance(4), true
 		if s.Chance(3) {
 			s.Note("a server that debits duplicates")
 			s.Books.DebitsDuplicates, n.options.DebitsDuplicates = true, true
@@ -43,6 +43,7 @@ func TestSimulation(t *testing.T) {
 		s.Run(policy, n)
 	}, "a server that debits duplicates", "failed update debited", "unconfirmed update",
 		"lost request", "lost answer", "duplicated answer", "late request", "broken connection", "server error", "Tx expiry",
+		"barren answer", "unasked answer", "drought",
 		"failover", "RAR", "ASR", "final units", string(gy.Terminate), string(gy.Continue), string(gy.RetryAndTerminate))
 }
 

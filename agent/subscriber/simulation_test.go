@@ -23,12 +23,14 @@ func TestSimulation(t *testing.T) {
 		}
 		s.Shared, s.Books.Totals = server.terms.Scope == sub.SharedQuota, server.terms.Counting != sub.FromReport
 		s.Books.Pooled = server.terms == sub.Terms{} && s.Chance(3)
+		s.Quirks = server.terms == sub.Terms{}
 		policy := sub.Policy{Credit: "test"}
 		if server.lends = s.Chance(2); server.lends {
 			policy.Allowance = sub.Allowance{Octets: 700, Attempts: 2}
 		}
 		s.Run(policy, server)
-	}, "undelivered", "lost request", "lost answer", "rejected", "overdue", "last grant", "reauthorization", "disconnection")
+	}, "undelivered", "lost request", "lost answer", "rejected", "overdue", "last grant", "reauthorization", "disconnection",
+		"barren answer", "unasked answer", "drought")
 }
 
 // modelServer is a protocol and its server in one.
@@ -165,25 +167,57 @@ func (m *modelServer) decide(request *sub.Request) (answer sub.Answer) {
 		return sub.Answer{Verdict: sub.Refused}
 	}
 	for _, report := range request.Reports {
-		if !report.Wants {
-			continue
+		barren := m.BarrenAnswer(request.ID, bucketOf(report))
+		if barren != nil {
+			answer.Grants = append(answer.Grants, m.barrenGrant(request.ID, report, barren))
+		} else if report.Wants {
+			answer.Grants = append(answer.Grants, m.grant(request.ID, report))
 		}
-		grant := sub.Grant{RatingGroup: report.RatingGroup, All: report.Shared}
-		if m.Chance(8) {
-			grant.Status = []sub.Status{sub.Later, sub.OutOfCredit, sub.NoMore, sub.Barred}[m.Random.IntN(4)]
-			if grant.Status == sub.NoMore && m.Books.Pooled { // no protocol has both, and a member has no remainder of its own
-				grant.Status = sub.Later
-			}
-		} else {
-			grant.Amount = m.amount(request.ID, bucketOf(report))
-			m.vary(&grant)
+	}
+	for _, group := range subscribertest.Groups {
+		answered := slices.ContainsFunc(answer.Grants, func(g sub.Grant) bool { return g.RatingGroup == group })
+		if m.Quirks && !answered && m.Chance(5) {
+			m.Note("unasked answer")
+			answer.Grants = append(answer.Grants, m.grant(request.ID, sub.Report{Category: sub.Category{RatingGroup: group}}))
 		}
-		answer.Grants = append(answer.Grants, grant)
 	}
 	if m.Chance(4) { // as a server does that lists every rating group
 		answer.Grants = append(answer.Grants, sub.Grant{All: true, Status: sub.Later})
 	}
 	return answer
+}
+
+func (m *modelServer) grant(session string, report sub.Report) sub.Grant {
+	grant := sub.Grant{RatingGroup: report.RatingGroup, All: report.Shared}
+	if m.Chance(8) {
+		grant.Status = []sub.Status{sub.Later, sub.OutOfCredit, sub.NoMore, sub.Barred}[m.Random.IntN(4)]
+		if grant.Status == sub.NoMore && m.Books.Pooled { // no protocol has both, and a member has no remainder of its own
+			grant.Status = sub.Later
+		}
+		grant.Temporary = m.Chance(2)
+	} else {
+		grant.Amount = m.amount(session, bucketOf(report))
+		m.vary(&grant)
+	}
+	terminates := grant.Status == sub.NoMore || grant.Final != nil && grant.Final.Action == sub.Terminate
+	m.Denied = m.Denied || terminates || grant.Status == sub.Barred && !grant.Temporary
+	return grant
+}
+
+func (m *modelServer) barrenGrant(session string, report sub.Report, barren *subscribertest.Barren) sub.Grant {
+	grant := sub.Grant{RatingGroup: report.RatingGroup}
+	if barren.Grants {
+		grant = octets(report.RatingGroup, barren.Octets)
+	}
+	if barren.Grants && m.timed {
+		grant.Amount.Units, grant.Amount.Seconds = sub.TotalOctets|sub.Seconds, 60
+		m.Books.Grant(session, bucketOf(report), grant.Amount)
+	}
+	if barren.Final {
+		grant.Final = &sub.Ending{Action: sub.Restrict}
+	}
+	grant.Validity = barren.Validity
+	return grant
 }
 
 func (m *modelServer) amount(session string, bucket int) sub.Amount {

@@ -18,6 +18,9 @@ func (s *Schedule) heal() {
 	s.Note("calm")
 	s.Calm, s.disk.Writing = true, nil
 	s.disk.FailAt(0, false)
+	if s.Quirks {
+		s.outlastQuirks()
+	}
 	s.await("service", func() bool {
 		view, err := s.Ledger.Show(subscriberID)
 		if err != nil || view.State == subscriber.Offline {
@@ -45,11 +48,15 @@ func (s *Schedule) accountsAreGone() bool {
 	return len(s.disk.tables["subscribers"]) == 0
 }
 
+func (s *Schedule) settle() {
+	for s.Rest(); s.server.Settle(); {
+		s.Rest()
+	}
+}
+
 func (s *Schedule) await(what string, done func() bool) {
 	for pause, start := 50*time.Millisecond, time.Now(); ; pause = min(2*pause, longestPause) {
-		for s.Rest(); s.server.Settle(); {
-			s.Rest()
-		}
+		s.settle()
 		if done() {
 			return
 		}

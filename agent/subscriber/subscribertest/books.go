@@ -44,6 +44,8 @@ type Books struct {
 	sessions  map[string]*booked
 	// debited is by bucket.
 	debited [2]uint64
+	// sent counts every copy of every request.
+	sent int
 }
 
 // booked is one session.
@@ -82,6 +84,7 @@ func (s *booked) find(number uint32) *exchange {
 // Sent judges a copy as it leaves the agent.
 func (b *Books) Sent(c *Claim) {
 	b.schedule.Note("request", c)
+	b.sent++
 	s := b.session(c.Session)
 	switch first := s.find(c.Number); {
 	case first == nil:

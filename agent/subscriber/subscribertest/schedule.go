@@ -40,12 +40,16 @@ type Schedule struct {
 	Calm bool
 	// Shared says that the server cannot tell the buckets apart.
 	Shared bool
+	// Quirks says that the server gives barren answers, and answers for buckets that did not ask. It
+	// must then set Denied when it ends a bucket's service for good.
+	Quirks, Denied bool
 
 	t        *testing.T
 	seed     int
 	server   Server
 	disk     Disk
 	rebooted bool
+	drought  *Barren
 	began    time.Time
 
 	mu sync.Mutex // the ledger's goroutines commit and log
@@ -99,8 +103,9 @@ func (s *Schedule) Failf(format string, args ...any) {
 }
 
 const (
-	subscriberID = "alice"
-	steps        = 60
+	subscriberID   = "alice"
+	steps          = 60
+	smallestPacket = 40
 )
 
 var address = netip.MustParseAddr("198.18.1.2")
@@ -170,7 +175,7 @@ func (s *Schedule) traffic() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for range s.packets.IntN(6) {
-		bucket, size, offer := s.packets.IntN(2), 40+s.packets.Uint64N(400), s.Kernel.Uplink
+		bucket, size, offer := s.packets.IntN(2), smallestPacket+s.packets.Uint64N(400), s.Kernel.Uplink
 		if s.packets.IntN(2) == 0 {
 			offer = s.Kernel.Downlink
 		}
