@@ -81,7 +81,8 @@ func (s *Schedule) audit() {
 	var neverLeft uint64
 	for _, name := range s.named {
 		e := s.Books.session(name.session).find(name.number)
-		if e != nil {
+		// A last request that never left may have taken the number, and the usage, of one that a relay refused.
+		if e != nil && (!s.Books.DebitsDuplicates || e.octets() == name.octets) {
 			s.Note("unconfirmed update")
 			e.named = true
 		} else if s.Books.DebitsDuplicates {
