@@ -124,6 +124,9 @@ func Start(options Options) (*Agent, error) {
 	}
 	if err != nil {
 		a.final = true
+		if a.failed.Err() != nil && errors.Is(err, context.Canceled) {
+			err = a.fatal // the start was not called off: a component that had started failed, and its error is the one to give
+		}
 		return nil, errors.Join(err, a.stopParts(false), a.stopParts(true))
 	}
 	a.removeTrialNote()

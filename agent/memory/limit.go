@@ -17,6 +17,8 @@ const (
 	heapPercent = 65
 	// flowsPercent of the limit is the most that one source's open flows may take.
 	flowsPercent = 25
+	// runtimeData is mapped beside the heap and hardly touched, so only a data limit counts it.
+	runtimeData = 64 << 20
 )
 
 // limit is the most memory that the process can have: the least of the machine's, its control group's and its data limit.
@@ -24,7 +26,7 @@ var limit = sync.OnceValue(func() uint64 {
 	least := groupLimit("/")
 	var data unix.Rlimit
 	if unix.Getrlimit(unix.RLIMIT_DATA, &data) == nil {
-		least = min(least, data.Cur)
+		least = min(least, data.Cur-min(runtimeData, data.Cur/2))
 	}
 	var machine unix.Sysinfo_t
 	if unix.Sysinfo(&machine) == nil {

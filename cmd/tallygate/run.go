@@ -60,7 +60,7 @@ func newRunCommand() *cobra.Command {
 			}
 			options.Cancel = ctx.Done()
 			started, err := agent.Start(options)
-			if errors.Is(err, context.Canceled) && !once {
+			if errors.Is(err, context.Canceled) && ctx.Err() != nil && !once {
 				options.Log.Info("stopped while starting")
 				return nil
 			}

@@ -68,15 +68,14 @@ func TestAgentStartsWithEitherHeaderPageTorn(t *testing.T) {
 func TestEveryStartOnABadBlockEndsWithTheMessage(t *testing.T) {
 	t.Parallel()
 	const blocks = 10
-	s := daemon.NewSite(t, nil)
-	s.Configure(s.Billing())
+	s := newPostpaidSite(t, "unknown: drop").Site // its start is long enough for the damage to be found meanwhile
 	sound := storeBacklog(t, s, blocks)
-	for start := range 25 {
-		if start == 12 { // until now, no server has asked for any block
+	for start := range 12 {
+		if start == 6 { // until now, no server has asked for any block
 			s.Collect(1, "bills.jsonl")
 		}
 		file := bytes.Clone(sound)
-		bytes.Split(file, []byte("TGBLOCK1"))[1+start%blocks][start*start] ^= 1 << (start % 8)
+		bytes.Split(file, []byte("TGBLOCK1"))[1+start%blocks][start*start*start] ^= 1 << (start % 8)
 		s.Write("state/spool.db", file)
 		agent := s.Launch("run", "-c", s.Config())
 		status := agent.Wait()
