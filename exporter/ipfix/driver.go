@@ -31,7 +31,8 @@ type driver struct {
 
 // run returns when the context ends or the spool fails.
 func (d *driver) run(ctx context.Context) error {
-	if err := d.bookmark.save(d.bookmark.saved); err != nil {
+	err := d.bookmark.save(d.bookmark.saved)
+	if err != nil {
 		return err
 	}
 	var pause time.Duration

@@ -167,7 +167,8 @@ func TestConnectionResumesAtTheFirstUnacknowledgedMessage(t *testing.T) {
 		b.compose(b.now, b)
 		b.wrote(b.now, 10) // the break came within a fourth
 		b.observe(b.now, queued+10)
-		if kept, next := b.progress(), b.end(nil); next.resume.record != want || kept != next {
+		kept, next := b.progress(), b.end(nil)
+		if next.resume.record != want || kept != next {
 			t.Errorf("with %d octets unacknowledged, it stores %v and resumes at %v", queued, kept, next)
 		}
 	}
@@ -204,7 +205,8 @@ func TestRouterThatDroppedTheOldestDatagramsIsNotBelieved(t *testing.T) {
 			messages = append(messages, b.inFlight()...)
 		}
 		got := b.end(&transport.Bounce{Quoted: messages[5], HostUnreachable: hostUnreachable}).resume
-		if want := map[bool]uint64{true: 0, false: 5}[hostUnreachable]; got.record != want {
+		want := map[bool]uint64{true: 0, false: 5}[hostUnreachable]
+		if got.record != want {
 			t.Errorf("it resumes at %v, want %d", got, want)
 		}
 	}

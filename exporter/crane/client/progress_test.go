@@ -33,7 +33,8 @@ func TestEveryHabitThatMakesNoProgressIsAnAlarm(t *testing.T) {
 				t.Fatalf("no alarm after %d s of a server that %s", second+1, name)
 			}
 		}
-		if detail := h.starvation(); !strings.Contains(detail, "they last went to 192.0.2.") {
+		detail := h.starvation()
+		if !strings.Contains(detail, "they last went to 192.0.2.") {
 			t.Errorf("a server that %s: %s", name, detail)
 		}
 		h.ready(third)

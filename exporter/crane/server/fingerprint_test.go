@@ -169,7 +169,8 @@ func TestRingOfFingerprintsWraps(t *testing.T) {
 	f.sidecar.fingerprints = maxFingerprints - 1
 	f.wantStored(2, flow{dsn: 1, id: 1}, flow{dsn: 2, id: 2})
 	f.wantStored(2, flow{dsn: 1, id: 8}, flow{dsn: 2, id: 9})
-	if size := sizeOf(sidecarPath(f.path)); size != ringStart+maxFingerprints*fingerprintSize {
+	size := sizeOf(sidecarPath(f.path))
+	if size != ringStart+maxFingerprints*fingerprintSize {
 		t.Errorf("the sidecar has %d bytes", size)
 	}
 }
