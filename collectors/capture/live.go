@@ -12,6 +12,7 @@ import (
 	"tallygate/collectors"
 	"tallygate/collectors/flow"
 	"tallygate/collectors/packet"
+	"tallygate/platform/intake"
 	"tallygate/platform/links"
 	"tallygate/platform/logs"
 	"tallygate/platform/ring"
@@ -35,14 +36,16 @@ type Live struct {
 	*station
 	log    *slog.Logger
 	roster *roster
+	sieve  *sieve
 	tap    Tap
 	// retuned is options that the capture's goroutine has yet to take up.
 	retuned atomic.Pointer[LiveOptions]
 	clock   liveClock
 	batch   batch
-	// lastIndex and lastMember save a look-up for each packet. They last for one block.
+	// lastIndex, lastMember and lastLink save look-ups for each packet. They last for one block.
 	lastIndex  int
 	lastMember member
+	lastLink   *intake.Intake
 	// safeUntil is a time before which every packet is in a record.
 	safeUntil int64
 	// dropsRead is when the kernel's drops were last read.
@@ -67,12 +70,17 @@ func OpenLive(options LiveOptions) (*Live, error) {
 	l.clock.read()
 	l.clock.reached, l.safeUntil, l.dropsRead = l.clock.now, l.clock.now, l.clock.now
 	var err error
-	if l.roster, err = openRoster(patterns, options.Alarms, l.log); err != nil {
+	l.sieve, err = openSieve(options.Alarms)
+	if err != nil {
 		return nil, err
+	}
+	l.roster, err = openRoster(patterns, options.Alarms, l.log)
+	if err != nil {
+		return nil, errors.Join(err, l.sieve.close())
 	}
 	gap, err := markRunning(l.store, time.Now().UnixMilli())
 	if err != nil {
-		return nil, errors.Join(err, l.roster.close())
+		return nil, errors.Join(err, l.roster.close(), l.sieve.close())
 	}
 	if gap != nil {
 		l.log.Warn("nothing was capturing; the time is reported as a gap", "since", time.UnixMilli(gap.Start))
@@ -116,16 +124,18 @@ func (l *Live) Run(ctx context.Context) error {
 	following, stopFollowing := context.WithCancel(context.WithoutCancel(ctx))
 	followed := make(chan error)
 	ctx, stop := context.WithCancel(ctx)
-	go func() {
-		err := l.roster.follow(following)
-		stop()
-		followed <- err
-	}()
+	for _, follow := range []func(context.Context) error{l.roster.follow, l.sieve.follow} {
+		go func() {
+			err := follow(following)
+			stop()
+			followed <- err
+		}()
+	}
 	stopped := make(chan error)
 	context.AfterFunc(ctx, func() { stopped <- l.roster.ring.Stop() })
 	err := l.capture()
 	stopFollowing()
-	return errors.Join(err, <-followed, <-stopped, l.finish(err == nil), l.roster.close())
+	return errors.Join(err, <-followed, <-followed, <-stopped, l.finish(err == nil), l.roster.close(), l.sieve.close())
 }
 
 // capture meters until the ring is stopped and empty.
@@ -161,6 +171,7 @@ func (l *Live) visit(p *ring.Packet) {
 	}
 	if p.Interface != l.lastIndex {
 		l.lastIndex, l.lastMember = p.Interface, l.roster.await(p.Interface)
+		l.lastLink = l.sieve.link(p.Interface)
 	}
 	frame := packet.Frame{
 		Link: packet.LinkNone, Protocol: p.Protocol, Data: p.Data, Length: p.Length, TrustLength: true,
@@ -170,7 +181,7 @@ func (l *Live) visit(p *ring.Packet) {
 	if p.Ethernet {
 		frame.Link = packet.LinkEthernet
 	}
-	if frame.Time <= l.lastMember.until {
+	if frame.Time <= l.lastMember.until && l.sieve.passes(l.lastLink, p) {
 		l.batch.decode(&frame)
 	}
 }
@@ -197,6 +208,7 @@ func (l *Live) keepHouse(busy bool) error {
 	if l.clock.read(); !busy {
 		l.clock.reached = max(l.clock.reached, l.clock.now-2*int64(ring.Latency))
 	}
+	l.sieve.keepHouse(time.Now())
 	reached := l.clock.reached
 	if l.tap != nil {
 		l.tap.Advance(l.clock.epoch + reached)

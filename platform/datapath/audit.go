@@ -29,6 +29,8 @@ func (d *Datapath) audit() {
 
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.equipBridgePorts()
+	d.doubtMirrors()
 	if len(d.unaudited) == 0 {
 		for index, p := range d.ports {
 			if p.hooked || p.broken {

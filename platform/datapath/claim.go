@@ -20,6 +20,8 @@ const (
 	rolePCNEgress
 	rolePCNIngress
 	rolePCNInterior
+	// roleBridgePort has no claim of its own: it follows from the roleCredit of a bridge.
+	roleBridgePort
 )
 
 // Claim is one feature's choice of interfaces. It is safe for concurrent use.
@@ -72,6 +74,7 @@ func (d *Datapath) claim(r role, patterns links.Patterns) (*Claim, error) {
 	claim := &Claim{role: r, patterns: patterns, continuous: true}
 	d.claims = append(d.claims, claim)
 	d.decided |= r
+	d.translating = d.findTranslatingBridges()
 
 	d.warnOfSlowStart(patterns)
 	for _, p := range d.ports {

@@ -13,8 +13,10 @@ import (
 	"sync"
 
 	"github.com/cilium/ebpf"
+	"golang.org/x/sync/errgroup"
 
 	"tallygate/platform/alarm"
+	"tallygate/platform/intake"
 	"tallygate/platform/links"
 	"tallygate/platform/logs"
 	"tallygate/platform/owner"
@@ -54,6 +56,7 @@ type Datapath struct {
 	objects *objects
 	settled *ebpf.Map
 	watcher *links.Watcher
+	facts   *linkFacts
 	credit  *Credit
 	pcn     *PCN
 	// hooks is the method in use, and otherHooks the one that an earlier process may have used.
@@ -66,6 +69,9 @@ type Datapath struct {
 	// decided is the roles for which this process's claims hold. The others stay as the
 	// last process left them, so that no feature has a gap while another is starting.
 	decided role
+	// translating is the bridges, by index, whose ports have roleBridgePort.
+	translating map[int]bool
+	doubts      *intake.Doubts
 	// unaudited is the ports that the audit has yet to visit in this round.
 	unaudited []int
 	// portsChanged is made for whoever waits, and closed when a port comes, goes or changes its work.
@@ -89,6 +95,7 @@ func Open(options Options) (*Datapath, error) {
 	d := &Datapath{
 		alarms: options.Alarms, log: logs.Throttled(options.Log), pins: pins, cancel: options.Cancel,
 		ports: make(map[int]*port), names: make(map[string]int), failed: make(map[int]failedLink),
+		doubts: intake.NewDoubts(options.Alarms),
 	}
 	if err := d.open(options); err != nil {
 		return nil, errors.Join(err, d.Close())
@@ -107,6 +114,10 @@ func (d *Datapath) open(options Options) (err error) {
 		return err
 	}
 	err = d.openSettled()
+	if err != nil {
+		return err
+	}
+	d.facts, err = openLinkFacts(d.objects.collection.Maps, d.log)
 	if err != nil {
 		return err
 	}
@@ -129,6 +140,16 @@ func (d *Datapath) LinkResyncs() uint64 { return d.watcher.Overflows() }
 // Run first takes the programs off the interfaces that no feature has claimed. Then, until ctx
 // ends, it follows interfaces as they come and go, and repairs attachments that others remove.
 func (d *Datapath) Run(ctx context.Context) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return d.facts.run(ctx) })
+	err := d.keepAttached(ctx) // on the caller's thread, which is in the namespace
+	stop()
+	return errors.Join(err, group.Wait())
+}
+
+func (d *Datapath) keepAttached(ctx context.Context) error {
 	d.dropUnclaimed(ctx)
 	for ctx.Err() == nil {
 		if err := d.followLinks(ctx); err != nil {
@@ -160,6 +181,9 @@ func (d *Datapath) followLinks(ctx context.Context) error {
 func (d *Datapath) Close() (err error) {
 	if d.watcher != nil {
 		err = d.watcher.Close()
+	}
+	if d.facts != nil {
+		err = errors.Join(err, d.facts.watcher.Close())
 	}
 	if d.credit != nil {
 		err = errors.Join(err, d.credit.close())

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
 	"tallygate/lab/rig"
@@ -67,6 +68,10 @@ func TestMain(m *testing.M) {
 	if method := os.Getenv(childMethod); method != "" {
 		if err := meterLoopback(Method(method)); err != nil {
 			fmt.Println(err)
+			var refusal *ebpf.VerifierError
+			if errors.As(err, &refusal) {
+				fmt.Printf("%-30v\n", refusal) // the last lines of its log
+			}
 			os.Exit(1)
 		}
 		return

@@ -42,6 +42,9 @@ func TestLayoutOfPinnedMaps(t *testing.T) {
 		"pcn_meters":      {16, binary.Size(meterEntry{})},
 		"credit_throttle": {4, binary.Size(throttleEntry{})},
 		"seen":            {4, binary.Size(SeenFrames{})},
+		"link_facts":      {4, binary.Size(factsEntry{})},
+		"link_stations":   {binary.Size(stationKey{}), 4},
+		"credit_forwards": {binary.Size(forwardKey{}), 8},
 		"counters":        {4, 8},
 		"fragments":       {64, 40},
 

@@ -22,13 +22,18 @@ func TestOnLinux61(t *testing.T) {
 			Modules: []string{
 				"veth", "tun", "bridge", "br_netfilter", "nft_masq", "vxlan", "8021q", "pppoe", "ip_gre", "crc32c_generic", "nf_tables",
 				"sch_ingress", "cls_bpf", "cls_u32", "nft_chain_nat", "nft_redir", "nft_ct", "nft_reject_inet", "nf_conntrack_netlink",
+				"nft_nat", "macvlan", "ifb", "act_mirred", "sch_tbf", "sch_htb", "ipip", "sit", "ip6_gre", "ip_vti",
+				"xfrm_user", "xfrm_interface", "esp4", "esp6", "authenc",
 			},
+			Programs: []string{"ip", "tc", "nft", "nsenter"},
 		})
 		return
 	}
 	t.Run("VLAN", testVLAN)
 	t.Run("PPPoE", testPPPoE)
 	t.Run("GRE", testGRE)
+	t.Run("tunnel links", testTunnelLinks)
+	t.Run("IPsec policies", testIPsecPolicies)
 }
 
 func pair(t *testing.T) (near, far *topology.Port, s *site) {

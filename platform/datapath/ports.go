@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"tallygate/platform/intake"
 	"tallygate/platform/links"
 )
 
@@ -31,6 +32,8 @@ type port struct {
 	attachedAt, lapseTold time.Duration
 	// overtaken is when another program was last found in front.
 	overtaken, contestedUntil time.Duration
+	// arrivals is the totals at the last audit.
+	arrivals intake.Arrivals
 }
 
 func (d *Datapath) addPort(link links.Link) *port {
@@ -116,6 +119,9 @@ func (d *Datapath) apply(change links.Change, learned time.Duration) {
 		return
 	}
 	_ = d.reconcile(p) // it has raised an alarm
+	if p.Kind == "bridge" {
+		d.equipBridgePorts()
+	}
 	d.checkPresence(p.Name)
 	d.warnOfOverlap(p)
 }
@@ -130,7 +136,8 @@ func (d *Datapath) forgetName(name string) {
 
 // reconcile makes the kernel agree with the claims on one port, or raises an alarm.
 func (d *Datapath) reconcile(p *port) (err error) {
-	if roles := d.claimedRoles(p.Name) | p.entry.Roles&^d.decided; roles != 0 {
+	roles := d.wantedRoles(p) | p.entry.Roles&^d.decided
+	if roles != 0 {
 		err = d.equip(p, roles)
 	} else {
 		err = d.release(p)

@@ -14,9 +14,11 @@ type SeenCount struct {
 }
 
 // SeenFrames is the frames of every kind that the programs were shown on a link, whatever became of them.
-// The totals only grow while the link has a role, also across restarts. Nothing is billed from them.
+// One that an ifb hands back counts once. The totals only grow while the link has a role, also across restarts. Nothing is billed from them.
 type SeenFrames struct {
 	Ingress, Egress SeenCount
+	// Ignored is the buffers of Ingress that were for other hosts, and so were not metered.
+	Ignored uint64
 }
 
 // Seen reads the totals of the link with this index. The error is ebpf.ErrKeyNotExist if it has no role.
@@ -32,6 +34,7 @@ func (d *Datapath) Seen(index int) (SeenFrames, error) {
 		total.Ingress.Segments += part.Ingress.Segments
 		total.Egress.Buffers += part.Egress.Buffers
 		total.Egress.Segments += part.Egress.Segments
+		total.Ignored += part.Ignored
 	}
 	return total, nil
 }

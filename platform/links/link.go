@@ -2,12 +2,14 @@
 package links
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
 
+	mdnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -38,7 +40,21 @@ type Link struct {
 	NoARP bool
 	// XDP is the ID of the link's XDP program, or 0.
 	XDP uint32
+	// MAC is set on an Ethernet link.
+	MAC MAC
+	// Promiscuous says that the operator has made it so. A capture or a macvlan does not show here.
+	Promiscuous bool
+	// Passthru says that it is a macvlan that takes every frame from its parent.
+	Passthru bool
+	// Netfilter says that it is a bridge whose own options turn br_netfilter on, whatever the sysctls say.
+	Netfilter bool
 }
+
+// MAC is an Ethernet address.
+type MAC [6]byte
+
+// Loopback reports whether the link is lo, under whatever name.
+func (l Link) Loopback() bool { return l.Hardware == unix.ARPHRD_LOOPBACK }
 
 // List returns the links of the calling thread's network namespace, by index.
 func List() ([]Link, error) {
@@ -95,6 +111,18 @@ func decode(payload []byte) (link Link, ok bool, err error) {
 		Master:   attrs.MasterIndex, Up: attrs.RawFlags&unix.IFF_UP != 0,
 	}
 	link.NoARP = attrs.RawFlags&unix.IFF_NOARP != 0
+	link.Promiscuous = attrs.RawFlags&unix.IFF_PROMISC != 0
+	if link.Ethernet {
+		copy(link.MAC[:], attrs.HardwareAddr)
+	}
+	switch kind := decoded.(type) {
+	case *netlink.Macvlan:
+		link.Passthru = kind.Mode == netlink.MACVLAN_MODE_PASSTHRU
+	case *netlink.Macvtap:
+		link.Passthru = kind.Mode == netlink.MACVLAN_MODE_PASSTHRU
+	case *netlink.Bridge:
+		link.Netfilter = callsNetfilter(payload[unix.SizeofIfInfomsg:])
+	}
 	if attrs.Xdp != nil {
 		link.XDP = attrs.Xdp.ProgId
 	}
@@ -103,6 +131,24 @@ func decode(payload []byte) (link Link, ok bool, err error) {
 		link.Parent = attrs.ParentIndex
 	}
 	return link, true, nil
+}
+
+// callsNetfilter reads two options of a bridge that the library does not.
+func callsNetfilter(attributes []byte) bool {
+	options := attribute(attribute(attributes, unix.IFLA_LINKINFO), nl.IFLA_INFO_DATA)
+	on := []byte{1}
+	return bytes.Equal(attribute(options, nl.IFLA_BR_NF_CALL_IPTABLES), on) || bytes.Equal(attribute(options, nl.IFLA_BR_NF_CALL_IP6TABLES), on)
+}
+
+// attribute returns the value of the attribute of this type, or nil.
+func attribute(attributes []byte, kind uint16) []byte {
+	parsed, _ := mdnetlink.UnmarshalAttributes(attributes) // what is malformed has none
+	for _, candidate := range parsed {
+		if candidate.Type&^unix.NLA_F_NESTED == kind {
+			return candidate.Data
+		}
+	}
+	return nil
 }
 
 func byIndex(links map[int]Link) []Link {

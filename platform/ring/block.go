@@ -23,6 +23,8 @@ type Packet struct {
 	Time      int64
 	Interface int
 	Outgoing  bool
+	// OtherHost says that it arrived for a unicast address that is not the link's own.
+	OtherHost bool
 	// VLAN is the ID of a tag that is not in Data, or 0.
 	VLAN uint16
 	// SegmentSize is not 0 for an offloaded buffer, of TCP or else UDP. Transport is then the
@@ -78,6 +80,7 @@ func (r *Ring) describe(slot *slotHeader, b []byte) {
 		Protocol:  binary.BigEndian.Uint16(protocol[:]),
 		Time:      int64(slot.Sec)*int64(time.Second) + int64(slot.Nsec),
 		Interface: int(slot.link.Ifindex), Outgoing: slot.link.Pkttype == unix.PACKET_OUTGOING,
+		OtherHost: slot.link.Pkttype == unix.PACKET_OTHERHOST,
 	}
 	var linkHeader uint16
 	if !p.Ethernet && slot.Net > slot.Mac {

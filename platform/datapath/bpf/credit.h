@@ -5,6 +5,7 @@
 #include "charge.h"
 #include "events.h"
 #include "filters.h"
+#include "relays.h"
 #include "throttle.h"
 
 #define DNS_PORT 53
@@ -37,7 +38,7 @@ enum fate {
 
 static __always_inline struct settings *settings(void)
 {
-	__u32 only = 0;
+	__u64 only = 0;
 	return bpf_map_lookup_elem(&credit_settings, &only);
 }
 
@@ -189,7 +190,7 @@ static __always_inline enum fate enforce(struct __sk_buff *skb, struct packet *p
 	if (!set)
 		return FATE_DROP;
 	packet->key.subscriber = find_subscriber(packet, is_uplink(packet));
-	if (is_gateways(skb, packet))
+	if (ends_at_gateway(skb, packet))
 		return FATE_PASS;
 	if (!packet->key.subscriber) {
 		if (set->unknown == UNKNOWN_ADMIT && is_uplink(packet))

@@ -97,7 +97,7 @@ __noinline int ask_admission(struct __sk_buff *skb, const struct packet *packet,
 		return 0;
 	event->source = source;
 	event->interface = interface->name;
-	if (interface->framing == FRAMING_ETHERNET || interface->framing == FRAMING_BRIDGE)
+	if (has_macs(interface))
 		bpf_skb_load_bytes(skb, ETH_ALEN, event->mac, ETH_ALEN);
 	bpf_ringbuf_submit(event, 0);
 	return 0;

@@ -7,12 +7,13 @@ enum role {
 	ROLE_PCN_EGRESS = 1 << 2,
 	ROLE_PCN_INGRESS = 1 << 3,
 	ROLE_PCN_INTERIOR = 1 << 4,
+	ROLE_BRIDGE_PORT = 1 << 5, // of a bridge with ROLE_CREDIT, under br_netfilter
 };
 
 // What comes before the IP header.
 enum framing {
 	FRAMING_ETHERNET,
-	FRAMING_NONE,  // tun, ppp, WireGuard
+	FRAMING_NONE,  // tun, ppp, WireGuard, xfrm
 	FRAMING_OTHER, // GRE, InfiniBand: a header of some length, in one direction or both
 	FRAMING_BRIDGE, // Ethernet, on a bridge
 };
@@ -35,3 +36,8 @@ struct {
 	__type(key, __u32);
 	__type(value, struct interface);
 } interfaces SEC(".maps");
+
+static __always_inline bool has_macs(const struct interface *interface)
+{
+	return interface->framing == FRAMING_ETHERNET || interface->framing == FRAMING_BRIDGE;
+}

@@ -36,6 +36,7 @@ static __always_inline enum parsed parse_ipv4(struct packet *packet, const struc
 	if (fragment & (IPV4_FRAGMENT_OFFSET | IPV4_MORE_FRAGMENTS)) {
 		packet->fragment = fragment & IPV4_FRAGMENT_OFFSET ? LATER_FRAGMENT : FIRST_FRAGMENT;
 		packet->fragment_id = ip->id;
+		packet->fragment_offset = (fragment & IPV4_FRAGMENT_OFFSET) * 8;
 		packet->fragment_header = ip->protocol;
 		packet->overlaps_header = ip->protocol == IPPROTO_TCP && (fragment & IPV4_FRAGMENT_OFFSET) == 1;
 	}
@@ -74,6 +75,7 @@ __noinline int skip_extension(struct __sk_buff *skb, struct packet *packet)
 	case IPPROTO_FRAGMENT:
 		length = sizeof(header);
 		packet->fragment_id = header.id;
+		packet->fragment_offset = bpf_ntohs(header.fragment) & IPV6_FRAGMENT_OFFSET;
 		packet->fragment_header = header.next;
 		if (header.fragment & bpf_htons(IPV6_FRAGMENT_OFFSET))
 			packet->fragment = LATER_FRAGMENT;

@@ -32,6 +32,7 @@ struct packet {
 	__u32 payload_offset;
 	__u32 stated_length; // by the IP header; 0 if that cannot express it
 	__u32 fragment_id;
+	__u16 fragment_offset; // in octets
 	__u16 tcp_flags;
 	__be16 ether_type;    // after the VLAN tags that were read
 	__u8 traffic_class;   // DSCP and ECN
@@ -41,6 +42,7 @@ struct packet {
 	__u8 fragment_header; // what the fragments of this datagram all give as their protocol
 	__u8 jumbo_header;    // length of the hop-by-hop header that holds only a jumbo length
 	__u8 has_tokens;      // taken from the gateway's throttle
+	__u8 translated;      // the key has the destination from before NAT, and the buffer has another
 };
 
 enum parsed { PARSED_IP, PARSED_NOT_IP, PARSED_MALFORMED };

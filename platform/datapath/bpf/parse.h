@@ -10,8 +10,12 @@
 static __always_inline enum parsed find_ip(struct __sk_buff *skb, enum framing framing, struct packet *packet)
 {
 	packet->ether_type = skb->protocol;
-	if (framing == FRAMING_NONE)
+	if (framing == FRAMING_NONE) {
+		// What an xfrm interface receives still has the link header of the packet that it was wrapped in.
+		if (packet->key.direction == INGRESS)
+			skip_other_header(skb, packet);
 		return PARSED_IP;
+	}
 	if (framing == FRAMING_OTHER)
 		return skip_other_header(skb, packet);
 	if (skb->vlan_present)

@@ -104,12 +104,11 @@ __noinline int police(struct __sk_buff *skb, struct packet *packet, __u32 leavin
 	return false;
 }
 
-// Tells whether a packet that has just arrived will be routed into the domain.
-__noinline int is_bound_for_domain(struct __sk_buff *skb, const struct packet *packet)
+// Returns the roles of the link by which a packet that has just arrived will be routed.
+__noinline int roles_ahead(struct __sk_buff *skb, const struct packet *packet)
 {
-	const struct pcn_settings *set = pcn();
-	if (!set || !packet || !(set->options & PCN_HAS_INGRESS))
-		return false;
+	if (!packet)
+		return 0;
 	const struct flow_key *key = &packet->key;
 	__u64 family = FAMILY_IPV4, class = packet->traffic_class;
 	if (key->version == 6) {
@@ -132,9 +131,15 @@ __noinline int is_bound_for_domain(struct __sk_buff *skb, const struct packet *p
 	query.destination = key->destination;
 	long result = bpf_fib_lookup(skb, &query.route, sizeof(query.route), 0);
 	if (result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH)
-		return false;
+		return 0;
 	const struct interface *out = bpf_map_lookup_elem(&interfaces, &query.route.ifindex);
-	return out && out->roles & ROLE_PCN_INGRESS;
+	return out ? out->roles : 0;
+}
+
+static __always_inline bool is_bound_for_domain(struct __sk_buff *skb, const struct packet *packet)
+{
+	const struct pcn_settings *set = pcn();
+	return set && set->options & PCN_HAS_INGRESS && roles_ahead(skb, packet) & ROLE_PCN_INGRESS;
 }
 
 __noinline int count_sent(const struct packet *packet)

@@ -59,7 +59,7 @@ struct pcn_flow {
 
 static __always_inline const struct pcn_settings *pcn(void)
 {
-	__u32 only = 0;
+	__u64 only = 0;
 	return bpf_map_lookup_elem(&pcn_settings, &only);
 }
 

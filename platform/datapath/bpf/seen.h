@@ -10,6 +10,7 @@ struct seen {
 
 struct seen_link {
 	struct seen ingress, egress;
+	__u64 ignored; // of the buffers of ingress: those for other hosts, which were not metered
 };
 
 // By interface index. The agent makes and removes the entries.
@@ -23,7 +24,7 @@ struct {
 
 static __always_inline void count_seen(const struct __sk_buff *skb, enum direction direction)
 {
-	__u32 ifindex = skb->ifindex;
+	__u64 ifindex = skb->ifindex;
 	struct seen_link *link = bpf_map_lookup_elem(&seen, &ifindex);
 	if (!link)
 		return;
@@ -32,4 +33,12 @@ static __always_inline void count_seen(const struct __sk_buff *skb, enum directi
 	// A buffer from a virtual machine or a tun device has a segment size but no count yet.
 	__u32 size = skb->gso_size;
 	total->segments += size ? skb->gso_segs ?: (skb->len + size - 1) / size : 1;
+}
+
+static __always_inline void count_ignored(const struct __sk_buff *skb)
+{
+	__u64 ifindex = skb->ifindex;
+	struct seen_link *link = bpf_map_lookup_elem(&seen, &ifindex);
+	if (link)
+		link->ignored++;
 }

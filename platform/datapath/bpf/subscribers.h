@@ -1,6 +1,7 @@
 // Whose a packet is: a subscriber's, the gateway's own, or nobody's.
 #pragma once
 
+#include "facts.h"
 #include "options.h"
 #include "packet.h"
 
@@ -93,7 +94,18 @@ static __always_inline bool stays_on_link(const struct packet *packet)
 
 static __always_inline bool made_here(const struct __sk_buff *skb)
 {
-	return skb->ingress_ifindex == 0;
+	if (skb->ingress_ifindex == 0)
+		return true;
+	// The ifb of a shaper above this link has put itself there, and left nothing to tell by.
+	const struct link_facts *from = facts_of(skb->ingress_ifindex);
+	return from && from->traits & TRAIT_IFB;
+}
+
+// Tells whether the remote end has an address of the gateway.
+static __always_inline bool has_own_address(const struct packet *packet)
+{
+	struct prefix key = remote_prefix(packet->key.version, packet);
+	return bpf_map_lookup_elem(&credit_own, &key);
 }
 
 // Tells what is to or from the gateway itself. That covers DHCP and neighbour discovery, with no
@@ -104,10 +116,9 @@ __noinline int is_gateways(struct __sk_buff *skb, const struct packet *packet)
 		return false;
 	if (stays_on_link(packet))
 		return true;
-	if (!is_uplink(packet) && !made_here(skb))
-		return false;
 	if (!is_uplink(packet) && is_link_local(packet, &packet->key.source))
-		return true;
-	struct prefix key = remote_prefix(packet->key.version, packet);
-	return bpf_map_lookup_elem(&credit_own, &key) && !(ipv4_options(skb, packet) & SOURCE_ROUTES);
+		return made_here(skb);
+	if (!has_own_address(packet) || (!is_uplink(packet) && !made_here(skb)))
+		return false;
+	return !(ipv4_options(skb, packet) & SOURCE_ROUTES);
 }
