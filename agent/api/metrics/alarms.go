@@ -30,6 +30,7 @@ var severities = map[alarm.Name]string{
 	"diameter_peer_down":      warning,
 	"disk_full":               critical,
 	"double_counting":         critical,
+	"drops_billed":            warning,
 	"firewall_table_lost":     warning,
 	"flow_swap_failed":        critical,
 	"flowtable_bypass":        critical,
