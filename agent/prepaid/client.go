@@ -16,14 +16,15 @@ import (
 
 // Client is the draft's prepaid client, as a subscriber.Protocol.
 type Client struct {
-	options *Options
-	sender  Sender
-	overdue time.Duration
+	options  *Options
+	sender   Sender
+	overdue  time.Duration
+	siblings siblings
 }
 
 // NewClient returns a client. A request that has waited as long as overdue starts the outage allowance.
 func NewClient(options *Options, sender Sender, overdue time.Duration) *Client {
-	return &Client{options: options, sender: sender, overdue: overdue}
+	return &Client{options: options, sender: sender, overdue: overdue, siblings: siblings{stays: make(map[string]*family)}}
 }
 
 // Terms implements subscriber.Protocol.
@@ -87,6 +88,12 @@ func (c *Client) exchange(request *subscriber.Request, known *memory, mayOvertak
 		default:
 			request.Answer(c.options.answer(request, known, outcome))
 		}
+	}
+	if request.Kind == subscriber.Initial && request.Category.Name != "" {
+		isPostpaid := func(outcome radius.Outcome) bool {
+			return outcome.Err == nil && c.options.answer(request, known, outcome).Verdict == subscriber.Postpaid
+		}
+		message.Done = c.siblings.join(request.Stay, isPostpaid, message.Done)
 	}
 	c.sender.Send(message)
 }

@@ -47,7 +47,7 @@ func (l *Ledger) add(ctx context.Context, subscriber Subscriber, keepAddresses b
 			case s.phase == online:
 				reply(admission{s.view(), s.account}, nil)
 			case s.phase >= ended && s.candidacy != noCandidate:
-				reply(admission{}, fmt.Errorf("%s is refused as %s, and stays as it was: %s", subscriber.ID, s.subscriber.UserName(), s.reason))
+				reply(admission{}, fmt.Errorf("%s is refused, and nothing has changed: %s", subscriber.ID, s.reason))
 			case s.phase >= ended:
 				reply(admission{}, fmt.Errorf("%s is refused: %s", subscriber.ID, s.reason))
 			default:
@@ -102,7 +102,7 @@ func (l *Ledger) admit(subscriber *Subscriber, kind candidacy, waiter func(*step
 	if err != nil {
 		return err
 	}
-	if l.needsCandidate(a, subscriber, scheme, kind) {
+	if l.needsCandidate(a, subscriber, scheme, kind) || a == nil && kind == requested && l.logsInOver(evicted, subscriber, scheme) {
 		l.nominate(subscriber, scheme, kind, waiter)
 		return nil
 	}

@@ -35,6 +35,14 @@ func (l *Ledger) needsCandidate(a *account, next *Subscriber, scheme *scheme, ki
 	return !was.namesSame(is) || was.Password != is.Password && old.Policy == next.Policy
 }
 
+// logsInOver reports whether a newcomer brings a password for an address that another user holds.
+// That is a change of user too, under a new ID.
+func (l *Ledger) logsInOver(holders []*account, newcomer *Subscriber, scheme *scheme) bool {
+	return newcomer.Password != "" && scheme.credit != NoCredit && slices.ContainsFunc(holders, func(holder *account) bool {
+		return l.debtor(scheme.credit, holder.subscriber) != l.debtor(scheme.credit, newcomer)
+	})
+}
+
 // nominate starts a candidate, or joins the one that asks the same already.
 func (l *Ledger) nominate(next *Subscriber, scheme *scheme, kind candidacy, waiter func(*step) bool) {
 	a := l.candidates[next.ID]

@@ -50,6 +50,7 @@ func (s *stockSite) reload(policy, radius string, sections ...string) {
 func (s *prepaidSite) reboot(meanwhile func()) {
 	s.agent.Stop()
 	s.Launch("detach", "-c", s.Config()).Succeed()
+	s.Reboot()
 	meanwhile()
 	s.agent = s.StartAgent()
 }

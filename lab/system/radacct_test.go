@@ -73,6 +73,7 @@ func TestRadacctHasOneRowForAllCategories(t *testing.T) {
 	s := newStockSite(t, topology.IPv4, likeDaloRADIUS)
 	s.stock.Check(freeradius.User, "Simultaneous-Use", "1")
 	s.start("credit: prepaid, category_map: two", "", twoServices)
+	s.loseFirstPacket(1812) // so the server has counted one category's login when the other's comes
 	var want []string
 	for range 2 {
 		s.admit()
