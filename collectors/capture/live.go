@@ -12,6 +12,7 @@ import (
 	"tallygate/collectors"
 	"tallygate/collectors/flow"
 	"tallygate/collectors/packet"
+	"tallygate/platform/clock"
 	"tallygate/platform/intake"
 	"tallygate/platform/links"
 	"tallygate/platform/logs"
@@ -78,7 +79,7 @@ func OpenLive(options LiveOptions) (*Live, error) {
 	if err != nil {
 		return nil, errors.Join(err, l.sieve.close())
 	}
-	gap, err := markRunning(l.store, time.Now().UnixMilli())
+	gap, err := markRunning(l.store, clock.Now())
 	if err != nil {
 		return nil, errors.Join(err, l.roster.close(), l.sieve.close())
 	}
@@ -245,7 +246,7 @@ func (l *Live) reportDrops() error {
 }
 
 func (l *Live) commit() {
-	putRunning(l.pending, l.clock.unixMilli(l.safeUntil))
+	putRunning(l.pending, stampOf(l.safeUntil))
 	l.startCommit()
 }
 
@@ -255,7 +256,7 @@ func (l *Live) finish(drained bool) error {
 	l.locked(l.cache.Flush)
 	err := l.reportDrops()
 	if drained && err == nil {
-		putRunning(l.pending, l.clock.unixMilli(l.clock.now))
+		putRunning(l.pending, stampOf(l.clock.now))
 	}
 	l.startCommit()
 	if failed := l.awaitCommit(); failed != nil {

@@ -1,6 +1,10 @@
 package capture
 
-import "time"
+import (
+	"time"
+
+	"tallygate/platform/clock"
+)
 
 // reorderLimit is how much earlier than the packet before it a live packet can have been stamped.
 const reorderLimit = int64(time.Second)
@@ -34,3 +38,6 @@ func (c *liveClock) place(stamp int64) int64 {
 }
 
 func (c *liveClock) unixMilli(at int64) int64 { return (c.epoch + at) / int64(time.Millisecond) }
+
+// stampOf turns a monotonic time into one that can be stored.
+func stampOf(at int64) clock.Stamp { return clock.Now().Add(time.Duration(at - monotonic(time.Now()))) }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
+	"tallygate/platform/clock"
 	"tallygate/spool"
 	"tallygate/spool/record"
 )
@@ -12,28 +13,45 @@ import (
 // with records, and so costs an idle agent no writes.
 const liveTable spool.Table = "capture.interfaces"
 
-const runningFormat = 1
+// The value is the format, then the wall time and, from format 2, the rest of its stamp.
+const (
+	wallOnly      = 1
+	runningFormat = 2
+)
 
 var runningKey = []byte("running")
 
-func putRunning(update *spool.Update, safeUntil int64) {
-	update.Put(liveTable, runningKey, binary.BigEndian.AppendUint64([]byte{runningFormat}, uint64(safeUntil)))
+func putRunning(update *spool.Update, safeUntil clock.Stamp) {
+	value, _ := binary.Append([]byte{runningFormat}, binary.BigEndian, safeUntil) // every field has a fixed size
+	update.Put(liveTable, runningKey, value)
+}
+
+func decodeRunning(value []byte) (safeUntil clock.Stamp, err error) {
+	switch {
+	case len(value) == 1+binary.Size(safeUntil.Wall) && value[0] == wallOnly:
+		_, err = binary.Decode(value[1:], binary.BigEndian, &safeUntil.Wall)
+	case len(value) == 1+binary.Size(safeUntil) && value[0] == runningFormat:
+		_, err = binary.Decode(value[1:], binary.BigEndian, &safeUntil)
+	default:
+		err = fmt.Errorf("the state of the last capture is not in format %d or %d; a newer Tallygate may have written it", wallOnly, runningFormat)
+	}
+	return safeUntil, err
 }
 
 // markRunning stores the value, with a gap since the time that the process before left.
-// The time is in Unix milliseconds.
-func markRunning(store spool.Store, now int64) (gap *record.Overflow, err error) {
+func markRunning(store spool.Store, now clock.Stamp) (gap *record.Overflow, err error) {
 	left, err := store.Get(liveTable, runningKey)
 	if err != nil {
 		return nil, fmt.Errorf("read the state of the last capture: %w", err)
 	}
 	var update spool.Update
 	if left != nil {
-		if len(left) != 9 || left[0] != runningFormat {
-			return nil, fmt.Errorf("the state of the last capture is not in format %d; a newer Tallygate may have written it", runningFormat)
+		since, err := decodeRunning(left)
+		if err != nil {
+			return nil, err
 		}
-		since := min(now, int64(binary.BigEndian.Uint64(left[1:])))
-		gap = &record.Overflow{Cause: record.NotMetering, Start: since, End: now, UnmeasuredMilliseconds: uint64(max(1, now-since))}
+		start, end, length := now.Span(since)
+		gap = &record.Overflow{Cause: record.NotMetering, Start: start, End: end, UnmeasuredMilliseconds: max(1, length)}
 		update.Records.AddOverflow(gap)
 	}
 	putRunning(&update, now)

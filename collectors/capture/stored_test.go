@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"tallygate/collectors/flow"
+	"tallygate/platform/clock"
 	"tallygate/spool"
 )
 
@@ -34,7 +35,7 @@ func FuzzStored(f *testing.F) {
 				t.Errorf("%x and %x were read as %+v", key, value, m)
 			}
 		}
-		if gap, _ := markRunning(store, 5000); gap != nil && (gap.Start > gap.End || gap.UnmeasuredMilliseconds == 0) {
+		if gap, _ := markRunning(store, clock.Stamp{Wall: 5000}); gap != nil && (gap.Start > gap.End || gap.UnmeasuredMilliseconds == 0) {
 			t.Errorf("%x gives the gap %+v", value, gap)
 		}
 	})
