@@ -19,6 +19,9 @@ type agent struct {
 	ready        bool
 	// all has every process so far.
 	all []*daemon.Process
+	// overtaken counts the foreign programs that each has met, and restored has those that began on a copy.
+	overtaken map[*daemon.Process]int
+	restored  map[*daemon.Process]bool
 }
 
 // configuration has short timers, so that brief faults outlast them. Reloads change the numbered values.
@@ -66,7 +69,9 @@ pcn:
 `
 
 func (w *world) installAgent() {
-	w.agent = agent{binary: w.buildAgent(), disk: topology.TmpFS(w.t, "24m")}
+	w.agent = agent{
+		binary: w.buildAgent(), disk: topology.TmpFS(w.t, "24m"), overtaken: map[*daemon.Process]int{}, restored: map[*daemon.Process]bool{},
+	}
 	w.site.Write("radius.secret", []byte(freeradius.Secret))
 	w.configure()
 	w.t.Cleanup(func() {

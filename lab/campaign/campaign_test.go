@@ -10,7 +10,7 @@ import (
 )
 
 // oneDeck is enough for every fault on every target.
-const oneDeck = 63
+const oneDeck = 66
 
 func campaign(t *testing.T, o options) outcome {
 	t.Parallel()
@@ -31,7 +31,7 @@ func campaign(t *testing.T, o options) outcome {
 }
 
 func TestShortCampaign(t *testing.T) {
-	const kinds = 13
+	const kinds = 16
 	result := campaign(t, options{seed: 1, faults: oneDeck})
 	if len(result.breaches) > 0 {
 		t.Errorf("%d breaches", len(result.breaches))

@@ -8,9 +8,12 @@ import (
 
 // What a fault occupies, beside the servers. Faults on different things overlap.
 const (
-	theAgent = "agent"
-	theDisk  = "disk"
-	theClock = "clock"
+	theAgent         = "agent"
+	theDisk          = "disk"
+	theClock         = "clock"
+	theConfiguration = "configuration"
+	theState         = "state"
+	theHooks         = "TCX hooks"
 )
 
 // fault is something that can go wrong, until end is called.
@@ -29,7 +32,7 @@ func (w *world) deck() []fault {
 	deck := slices.Repeat([]fault{
 		{"kill -9 of the agent", theAgent, w.killAgent},
 		{"kill -9 of the agent", theAgent, w.killAgent},
-		{"reload", "configuration", w.reload},
+		{"reload", theConfiguration, w.reload},
 		{"clock step", theClock, w.stepClock},
 		{"full disk", theDisk, w.fillDisk},
 		{"full disk", theDisk, w.exhaustDisk},
@@ -38,6 +41,7 @@ func (w *world) deck() []fault {
 		{"link flap", "lan0", w.flapSubscriberLink},
 		{"link flap", "core0", w.flapServerLink},
 	}, 2)
+	deck = append(deck, fault{"reboot", theAgent, w.reboot}, fault{"restore", theState, w.restore}, fault{"foreign program", theHooks, w.attachForeign})
 	for _, s := range w.servers {
 		deck = append(deck,
 			fault{"death of a server", s.name, s.kill},

@@ -74,7 +74,8 @@ func main() {
 
 func run(t topology.T, o options) outcome {
 	w := newWorld(t, o)
-	stopTraffic, stopVisits := w.startTraffic(), w.startVisits()
+	stopTraffic := w.startTraffic()
+	w.stopVisits = w.startVisits()
 	w.awaitService()
 	var result outcome
 	if o.soak != 0 {
@@ -83,7 +84,7 @@ func run(t topology.T, o options) outcome {
 		result.injected = w.inject(w.deck, campaignTurn, func(turn int) bool { return turn < o.faults })
 	}
 	w.awaitService()
-	stopVisits()
+	w.stopVisits()
 	stopTraffic()
 	w.settle()
 	result.evidence, result.effects = w.evidence(), w.effects()
@@ -114,7 +115,7 @@ func (o outcome) print(out io.Writer) {
 		}
 	}
 	fmt.Fprintln(out)
-	for rule := audit.BilledOnce; rule <= audit.SessionsClosed; rule++ {
+	for rule := audit.BilledOnce; rule <= audit.NoFalseAlarm; rule++ {
 		breaches, verdict := o.breachesOf(rule), "holds "
 		if len(breaches) > 0 {
 			verdict = "BROKEN"

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"tallygate/lab/campaign/audit"
 	"tallygate/lab/daemon"
 	"tallygate/lab/rig"
 	"tallygate/lab/topology"
@@ -23,6 +24,9 @@ type world struct {
 	uplink, core *topology.Port
 	// sending is held for each round of traffic.
 	sending sync.Mutex
+	// unmetered is the times at which a fault kept the agent from counting.
+	unmetered  []audit.Span
+	stopVisits func()
 
 	site    *daemon.Site
 	agent   agent

@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// Rule is one of the four things that must hold.
+// Rule is one of the five things that must hold.
 type Rule int
 
 // The rules.
@@ -16,6 +16,7 @@ const (
 	WithinGrant
 	ReportedAsDelivered
 	SessionsClosed
+	NoFalseAlarm
 )
 
 func (r Rule) String() string {
@@ -24,10 +25,11 @@ func (r Rule) String() string {
 		WithinGrant:         "nothing passed beyond a grant",
 		ReportedAsDelivered: "usage reported equals usage delivered",
 		SessionsClosed:      "every credit session was closed",
+		NoFalseAlarm:        "the agent reported no gap or bypass that there was not",
 	}[r]
 }
 
-// Evidence is what the hosts and the servers saw. None of it is the agent's own account of itself.
+// Evidence is what the hosts and the servers saw. Only FalseAlarms is the agent's own account of itself.
 type Evidence struct {
 	// Octets and Packets are all that the two hosts received, by their nftables counters.
 	Octets, Packets uint64
@@ -37,6 +39,10 @@ type Evidence struct {
 	// IPFIX has the octets of each connection.
 	IPFIX   [][]byte
 	Reports []Report
+	// FalseAlarms is the lines of the agent's log that no fault gave cause for.
+	FalseAlarms []string
+	// Unmetered is the times at which a fault kept the agent from counting.
+	Unmetered []Span
 }
 
 // Volume is octets from and to a subscriber.
@@ -98,6 +104,7 @@ func Check(e Evidence) (breaches []Breach, records int) {
 		f.checkUsage(name, sessions[i], e.Subscribers)
 	}
 	f.checkIPFIX(e.IPFIX, sessions[0])
+	f.checkSilence(sessions[0], e)
 	for _, report := range e.Reports {
 		if report.Used > report.Granted {
 			f.add(WithinGrant, "session %s used %d octets of a grant of %d", report.Session, report.Used, report.Granted)

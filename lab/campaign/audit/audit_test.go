@@ -50,6 +50,8 @@ func TestEachBreachIsNamed(t *testing.T) {
 		"debited 299":            {ReportedAsDelivered, func(e *Evidence) { e.Subscribers[0].Account.Debited-- }},
 		"told {Up:200":           {ReportedAsDelivered, func(e *Evidence) { e.Subscribers[0].Account.Reported = Volume{200, 100} }},
 		"usage records":          {ReportedAsDelivered, standby(usage, "")},
+		"logged double_counting": {NoFalseAlarm, func(e *Evidence) { e.FalseAlarms = []string{"double_counting"} }},
+		"a gap of 5 ms":          {NoFalseAlarm, standby(`"dsn":2`, `"dsn":2,"unmeasuredMilliseconds":5`)},
 		"are open":               {SessionsClosed, func(e *Evidence) { e.Subscribers[0].Account.Open++ }},
 	} {
 		e := sound(t)

@@ -19,6 +19,10 @@ type record struct {
 	Subscriber string `json:"subscriber"`
 	Up         uint64 `json:"uplinkOctets"`
 	Down       uint64 `json:"downlinkOctets"`
+
+	Cause      string `json:"overflowCause"`
+	Unmeasured uint64 `json:"unmeasuredMilliseconds"`
+	End        int64  `json:"flowEndMilliseconds"`
 }
 
 // bill is one session's records, by recordId.
