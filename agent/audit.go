@@ -31,11 +31,11 @@ func (a *assembly) deductDrops(auditor *audit.Auditor) error {
 	if a.credit == nil {
 		return nil // a table from before a reload stays in use, for the flows that are still open
 	}
-	refusals, err := a.credit.NoteRefusals(capturesLive(a.Config), tracksConnections(a.Config))
+	refusals, err := a.credit.Refusals()
 	if err != nil {
 		return fmt.Errorf("subscribers: %w", err)
 	}
-	a.deductor.Use(refusals, auditor.LeadsToSubscribers)
+	a.deductor.Use(refusals, auditor)
 	options := a.sourceOptions()
 	a.tasks.start("dropped packets", func(ctx context.Context) error { return a.deductor.Run(ctx, options) })
 	return nil

@@ -108,7 +108,7 @@ func (a *assembly) startLiveCapture() (err error) {
 	if !capturesLive(a.Config) {
 		return nil
 	}
-	err = a.deductor.ForgetUplink()
+	err = a.deductor.ForgetUncaptured(tracksConnections(a.Config))
 	if err != nil {
 		return fmt.Errorf("collectors.capture.interfaces: %w", err)
 	}

@@ -9,12 +9,16 @@ import (
 	"tallygate/agent/api"
 	"tallygate/agent/config"
 	"tallygate/agent/identity"
+	"tallygate/collectors/refused"
+	"tallygate/platform/alarm"
 	"tallygate/platform/audit"
 	"tallygate/platform/host"
 )
 
 // agentPatience bounds the wait for an agent that is stuck.
 const agentPatience = 3 * time.Second
+
+var foundByWatching = []alarm.Name{audit.AlarmForeignProgram, audit.AlarmCountersDiffer, refused.AlarmDropsBilled}
 
 // AskAgent returns what the configuration's agent has found by watching traffic or at its start, which one look at the
 // host cannot show. If no agent answers there is nothing.
@@ -29,7 +33,7 @@ func AskAgent(ctx context.Context, c *config.Config) (findings []host.Finding) {
 		if raised.Name == identity.AlarmRestored {
 			findings = append(findings, host.Finding{Check: string(raised.Name), Level: host.Warning, Detail: raised.Detail})
 		}
-		if slices.Contains(audit.FoundByWatching, raised.Name) {
+		if slices.Contains(foundByWatching, raised.Name) {
 			findings = append(findings, audit.Fault{Alarm: raised.Name, Detail: raised.Detail}.Finding())
 		}
 	}

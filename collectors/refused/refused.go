@@ -59,43 +59,74 @@ func (d *deduction) take(flow *record.Flow, refusal datapath.Refusal) {
 	d.Packets += packets
 }
 
+// Order tells where a source meets a packet before the datapath does.
+type Order interface {
+	// LeadsToSubscribers is true for a subscriber's interface, and for one beneath it.
+	LeadsToSubscribers(interfaceName string) bool
+	TracksUplinkFirst(source netip.Addr) bool
+}
+
 // Deductor stands between the sources and the spool. It outlives each datapath, as those sources do.
 // The zero value deducts nothing. It is safe for concurrent use.
 type Deductor struct {
 	mu       sync.RWMutex
 	refusals *datapath.Refusals
-	before   func(interfaceName string) bool
+	order    Order
 }
 
-// Use takes over a table, and closes the one before. The function tells the interfaces on which
-// a capture sees the uplink before the datapath does.
-func (d *Deductor) Use(refusals *datapath.Refusals, before func(interfaceName string) bool) {
+// Use takes over a table, and closes the one before.
+func (d *Deductor) Use(refusals *datapath.Refusals, order Order) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.refusals != nil {
 		_ = d.refusals.Close() // nothing was written through it
 	}
-	d.refusals, d.before = refusals, before
+	d.refusals, d.order = refusals, order
 }
 
-// ForConntrack returns a store that takes the dropped downlink off the flows of each commit.
+// ForConntrack returns a store that takes the drops off the flows of each commit.
 func (d *Deductor) ForConntrack(store spool.Store) spool.Store {
-	return deductingStore{store, d, func(flow *record.Flow) (datapath.RefusalKey, bool) {
-		source, destination := endsOf(flow)
-		if flow.NATSource.IsValid() { // the datapath meets the packets as they leave
-			source, destination = flow.NATSource, flow.NATDestination
-		}
-		return datapath.KeyOfRefusals(true, flow.Protocol, source, destination, flow.ICMPTypeCode), true
-	}}
+	return deductingStore{store, d, conntrackKeys}
 }
 
-// ForCapture returns a store that takes the dropped uplink off the flows of each commit.
+// ForCapture is the same for a capture.
 func (d *Deductor) ForCapture(store spool.Store) spool.Store {
-	return deductingStore{store, d, func(flow *record.Flow) (datapath.RefusalKey, bool) {
-		source, destination := endsOf(flow)
-		key := datapath.KeyOfRefusals(false, flow.Protocol, source, destination, flow.ICMPTypeCode)
-		return key, flow.EgressInterface == 0 && d.before(flow.InterfaceName)
-	}}
+	return deductingStore{store, d, captureKeys}
+}
+
+// keyFinder returns the keys under which the kernel may have drops that a flow's record holds.
+type keyFinder func(*record.Flow, Order) []datapath.RefusalKey
+
+func conntrackKeys(flow *record.Flow, order Order) []datapath.RefusalKey {
+	source, destination := endsOf(flow)
+	natSource, natDestination := source, destination
+	if flow.NATSource.IsValid() {
+		natSource, natDestination = flow.NATSource, flow.NATDestination
+	}
+	keys := []datapath.RefusalKey{keyOf(flow, downlink, natSource, natDestination)}
+	if order.TracksUplinkFirst(flow.Source) {
+		// Destination NAT has come first as well, and the datapath undoes it for a proxy on the gateway.
+		keys = append(keys, keyOf(flow, uplink, source, natDestination), keyOf(flow, uplink, source, destination))
+	}
+	return keys
+}
+
+func captureKeys(flow *record.Flow, order Order) []datapath.RefusalKey {
+	source, destination := endsOf(flow)
+	switch {
+	case !order.LeadsToSubscribers(flow.InterfaceName):
+		return []datapath.RefusalKey{keyOf(flow, downlink, source, destination)}
+	case flow.Direction != record.Egress:
+		return []datapath.RefusalKey{keyOf(flow, uplink, source, destination)}
+	default:
+		return nil // a capture is shown what leaves only after the datapath
+	}
+}
+
+const uplink, downlink = false, true
+
+func keyOf(flow *record.Flow, isDownlink bool, source, destination netip.AddrPort) datapath.RefusalKey {
+	return datapath.KeyOfRefusals(isDownlink, flow.Protocol, source, destination, flow.ICMPTypeCode)
 }
 
 func endsOf(flow *record.Flow) (source, destination netip.AddrPort) {
@@ -105,8 +136,7 @@ func endsOf(flow *record.Flow) (source, destination netip.AddrPort) {
 type deductingStore struct {
 	spool.Store
 	deductor *Deductor
-	// keyOf reports false for a flow that cannot hold dropped packets.
-	keyOf func(*record.Flow) (datapath.RefusalKey, bool)
+	keysOf   keyFinder
 }
 
 func (s deductingStore) Commit(update *spool.Update) error {
@@ -134,9 +164,11 @@ func (s deductingStore) reduce(update *spool.Update) (*spool.Update, error) {
 			continue
 		}
 		flow := r.Flow()
-		err := s.deduct(&flow, refusals, deductions)
-		if err != nil {
-			return nil, err
+		for _, key := range s.keysOf(&flow, s.deductor.order) {
+			err := s.deduct(&flow, key, deductions)
+			if err != nil {
+				return nil, err
+			}
 		}
 		if flow.Octets > 0 || flow.Packets > 0 {
 			reduced.Records.AddFlow(&flow)
@@ -150,12 +182,8 @@ func (s deductingStore) reduce(update *spool.Update) (*spool.Update, error) {
 }
 
 // deduct keeps what it has taken in deductions, since one commit may hold several records of a flow.
-func (s deductingStore) deduct(flow *record.Flow, refusals *datapath.Refusals, deductions map[datapath.RefusalKey]deduction) (err error) {
-	key, possible := s.keyOf(flow)
-	if !possible {
-		return nil
-	}
-	refusal, found := refusals.Lookup(key)
+func (s deductingStore) deduct(flow *record.Flow, key datapath.RefusalKey, deductions map[datapath.RefusalKey]deduction) (err error) {
+	refusal, found := s.deductor.refusals.Lookup(key)
 	if !found {
 		return nil
 	}

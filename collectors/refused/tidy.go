@@ -106,8 +106,9 @@ func (d *Deductor) dropOrphans(store spool.Store) error {
 	return err
 }
 
-// ForgetUplink comes before a capture starts. No record holds what was dropped until then.
-func (d *Deductor) ForgetUplink() error {
+// ForgetUncaptured comes before a capture starts, since none of its records holds what was dropped until then.
+// Conntrack's do, if it runs too.
+func (d *Deductor) ForgetUncaptured(withConntrack bool) error {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	if d.refusals == nil {
@@ -115,7 +116,7 @@ func (d *Deductor) ForgetUplink() error {
 	}
 	var failure error
 	err := d.refusals.Each(func(key datapath.RefusalKey, _ datapath.Refusal) {
-		if !key.Downlink() && failure == nil {
+		if failure == nil && (!withConntrack || !key.Downlink()) {
 			failure = d.refusals.Remove(key)
 		}
 	})

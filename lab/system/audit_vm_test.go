@@ -2,12 +2,16 @@ package system_test
 
 import (
 	"fmt"
+	"log/slog"
 	"testing"
 	"time"
 
 	"tallygate/lab/daemon"
+	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 	"tallygate/lab/vm"
+	"tallygate/platform/firewall"
+	"tallygate/platform/links"
 )
 
 // Debian's kernel has flowtables, VLANs, bonds and the like, which a build machine may lack.
@@ -29,6 +33,7 @@ func TestAuditOnDebiansKernel(t *testing.T) {
 		"flowtable on a VLAN's parent": testFlowtableOnAParent,
 		"flowtable without counter":    testFlowtableWithoutCounter,
 		"bond, ipvlan and VRF":         testOtherStackedLinks,
+		"the guard under a VRF":        testGuardUnderAVRF,
 	} {
 		t.Run(name, test)
 	}
@@ -148,5 +153,31 @@ func testOtherStackedLinks(t *testing.T) {
 		if raised.Name != "stacked_link_bypass" || raised.Subject != subject {
 			t.Errorf("want a way around by %s, got %+v", subject, raised)
 		}
+	}
+}
+
+func testGuardUnderAVRF(t *testing.T) {
+	s := newAuditSite(t, topology.OffloadsOff)
+	g := s.gateway
+	s.ip("link add blue type vrf table 7", "link set blue up", "link set lan0 master blue", "link set wan0 master blue")
+	s.awaitCarrier("lan0")
+	s.awaitCarrier("wan0")
+	guard := func(safe ...links.Link) {
+		g.Do(func() {
+			_, err := firewall.Open(firewall.Options{
+				Guard: links.Patterns{"lan*"}, SafeLinks: func() ([]links.Link, <-chan struct{}) { return safe, nil }, Log: slog.Default(),
+			})
+			rig.Check(t, err)
+		})
+	}
+	lan := links.Link{Index: g.LAN.Index, Name: "lan0"}
+	guard(lan)
+	flow := g.Up(topology.IPv4).UDP(1, 72)
+	guard()
+	g.Up(topology.IPv4).Burst(20, 972)
+	guard(lan)
+	flow.Send(1, 72)
+	if g.Uplink().Octets >= 1000 {
+		t.Errorf("%+v passed", g.Uplink())
 	}
 }

@@ -51,7 +51,7 @@ func (v *View) wayAround(link links.Link, s section) (fault Fault, found bool) {
 		return Fault{Subject: parent.Name, Detail: fmt.Sprintf(
 			"the ipvlan %s receives only what is sent to its own addresses, and an uplink to be routed arrives on %s: name %[2]s in %s, in place of it",
 			link.Name, parent.Name, s.key)}, true
-	case link.Kind == "macvlan":
+	case link.Kind == "macvlan" && !link.Passthru:
 		return v.aroundMacvlan(link, parent, s)
 	default:
 		return Fault{}, false

@@ -26,9 +26,6 @@ const (
 	gapInterval = time.Minute
 )
 
-// FoundByWatching is the alarms that only an Auditor can find.
-var FoundByWatching = []alarm.Name{AlarmForeignProgram, AlarmCountersDiffer}
-
 // Options configures an Auditor.
 type Options struct {
 	Scope
@@ -49,8 +46,7 @@ type Auditor struct {
 	comparison comparison
 	gaps       gaps
 	raised     map[identity]struct{}
-	// carriers names the links beneath the subscribers', if there is a capture.
-	carriers atomic.Pointer[map[string]bool]
+	order      atomic.Pointer[order]
 	// took is the length of the last round.
 	took time.Duration
 }
@@ -64,6 +60,7 @@ type identity struct {
 func Open(options Options) (*Auditor, error) {
 	options.Log = logs.Throttled(options.Log)
 	a := &Auditor{options: options, rules: conntrack.WatchRules(), gaps: gaps{now: datapath.Now, report: options.ReportGap}}
+	a.order.Store(new(order))
 	if options.Datapath != nil {
 		a.gaps.settled = options.Datapath.Settled()
 		a.comparison.datapath = options.Datapath
@@ -85,13 +82,6 @@ func (a *Auditor) Run(ctx context.Context) error {
 		err = a.settle(a.gaps.finish)
 	}
 	return errors.Join(err, a.close())
-}
-
-// LeadsToSubscribers reports whether an interface is one of the subscribers', or lies beneath one.
-// It is safe from any goroutine at any time.
-func (a *Auditor) LeadsToSubscribers(name string) bool {
-	carriers := a.carriers.Load()
-	return a.options.Subscribers.Match(name) || carriers != nil && (*carriers)[name]
 }
 
 func (a *Auditor) close() error { return errors.Join(a.tracking.hold.Set(0), a.rules.Close()) }
@@ -147,9 +137,10 @@ func (a *Auditor) look(v *View) (faults []Fault) {
 		if err != nil {
 			a.options.Log.Warn("a flowtable may still forward for subscribers who have no service", "error", err)
 		}
-	}
-	if len(v.Capture) > 0 {
-		a.carriers.Store(new(v.carriersOf(v.Subscribers)))
+		err = a.noteDrops(v)
+		if err != nil {
+			a.options.Log.Warn("dropped packets may stay in flow records", "error", err)
+		}
 	}
 	return append(faults, v.faults()...)
 }

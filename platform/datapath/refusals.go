@@ -39,7 +39,7 @@ func (k *RefusalKey) Downlink() bool {
 }
 
 // Refusal is struct refusal in bpf/refusals.h: what the programs have dropped of one flow. The uplink is
-// counted as a capture counts it, and the downlink as conntrack does. Its times are on the clock of Now.
+// counted in wire packets, as by a capture, and the downlink in buffers, as by conntrack. Its times are on the clock of Now.
 type Refusal struct {
 	Octets, Packets uint64
 	First, Last     time.Duration
@@ -49,7 +49,7 @@ type Refusal struct {
 type Refusals struct{ table *ebpf.Map }
 
 // NoteRefusals chooses the directions in which the programs note what they drop, also while no agent runs.
-func (c *Credit) NoteRefusals(uplink, downlink bool) (*Refusals, error) {
+func (c *Credit) NoteRefusals(uplink, downlink bool) error {
 	var bits uint32
 	if uplink {
 		bits |= 1 << ingress
@@ -57,12 +57,16 @@ func (c *Credit) NoteRefusals(uplink, downlink bool) (*Refusals, error) {
 	if downlink {
 		bits |= 1 << egress
 	}
-	maps := c.datapath.objects.collection.Maps
-	err := maps["credit_noting"].Put(uint32(0), bits)
+	err := c.datapath.objects.collection.Maps["credit_noting"].Put(uint32(0), bits)
 	if err != nil {
-		return nil, fmt.Errorf("choose which drops are noted: %w", err)
+		return fmt.Errorf("choose which drops are noted: %w", err)
 	}
-	table, err := maps["credit_refusals"].Clone()
+	return nil
+}
+
+// Refusals opens the table.
+func (c *Credit) Refusals() (*Refusals, error) {
+	table, err := c.datapath.objects.collection.Maps["credit_refusals"].Clone()
 	if err != nil {
 		return nil, fmt.Errorf("open the table of drops: %w", err)
 	}

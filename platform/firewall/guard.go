@@ -96,6 +96,8 @@ type side struct{ name, index expr.MetaKey }
 var (
 	arriving = side{expr.MetaKeyIIFNAME, expr.MetaKeyIIF}
 	leaving  = side{expr.MetaKeyOIFNAME, expr.MetaKeyOIF}
+	// Under a VRF, the link of arrival is the VRF, and these name its member: NFT_META_SDIFNAME and NFT_META_SDIF.
+	arrivingInVRF = side{34, 33}
 )
 
 // rules act on a packet whose link matches a pattern and is not safe.
@@ -119,7 +121,15 @@ func (g guard) rules(s side, action rule) (rules []rule) {
 	return rules
 }
 
-func forwardChains(g guard) []*chain {
+func (g guard) forwardChain() *chain {
 	rules := append(g.rules(arriving, drop), g.rules(leaving, drop)...)
-	return []*chain{newChain(guardChainName, nftables.ChainTypeFilter, nftables.ChainHookForward, filterPriority, rules...)}
+	return newChain(guardChainName, nftables.ChainTypeFilter, nftables.ChainHookForward, filterPriority, rules...)
+}
+
+func routingChains(g guard) []*chain {
+	members := &chain{nftables.Chain{Name: "guard_vrf"}, g.rules(arrivingInVRF, drop)}
+	inVRF := rule{&expr.Meta{Key: arrivingInVRF.index, Register: 1}, &expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: native(0)}}
+	forward := g.forwardChain()
+	forward.rules = append(forward.rules, slices.Concat(inVRF, goTo(members)))
+	return []*chain{members, forward}
 }

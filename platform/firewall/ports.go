@@ -67,9 +67,11 @@ func portChains(g guard) []*chain {
 		drop,
 	}}
 	// The bridge's hooks have the numbers of IP's.
-	return append(forwardChains(g), toGateway, fromGateway,
+	return []*chain{
+		g.forwardChain(), toGateway, fromGateway,
 		newChain("guard_in", nftables.ChainTypeFilter, nftables.ChainHookInput, filterPriority, g.rules(arriving, goTo(toGateway))...),
-		newChain("guard_out", nftables.ChainTypeFilter, nftables.ChainHookOutput, filterPriority, g.rules(leaving, goTo(fromGateway))...))
+		newChain("guard_out", nftables.ChainTypeFilter, nftables.ChainHookOutput, filterPriority, g.rules(leaving, goTo(fromGateway))...),
+	}
 }
 
 func goTo(target *chain) rule { return rule{&expr.Verdict{Kind: expr.VerdictGoto, Chain: target.Name}} }

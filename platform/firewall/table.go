@@ -37,7 +37,7 @@ type table struct {
 }
 
 func newTable(options Options) *table {
-	t := &table{Table: ownTable, signature: signature(options.Owner), guard: guard{patterns: options.Guard}, guardChains: forwardChains}
+	t := &table{Table: ownTable, signature: signature(options.Owner), guard: guard{patterns: options.Guard}, guardChains: routingChains}
 	if options.ResponderPort != 0 {
 		t.responder = []*chain{responderChain(options.Mark, options.ResponderPort)}
 		t.dormant = redirectChains(options.Mark, options.ResponderPort)
