@@ -19,7 +19,7 @@ var bugs = map[audit.Rule]bug{
 	// A new process clears the table that it adopts, unread.
 	audit.BilledOnce: {
 		"collectors/kernel/biller.go", "if table.Generation != b.checkpoint.Generation {",
-		"if b.lastGapEnd++; b.lastGapEnd > 1 && table.Generation != b.checkpoint.Generation {",
+		"if b.gaps.Add(1) > 1 && table.Generation != b.checkpoint.Generation {",
 	},
 	// The packet that crosses the end of a grant passes.
 	audit.WithinGrant: {"agent/subscriber/grant.go", "from+min(n, maxOctets)", "from+min(n+1500, maxOctets)"},
