@@ -3,6 +3,7 @@ package system_test
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -59,4 +60,40 @@ func TestAuditIsQuietUnderIperf3(t *testing.T) {
 			t.Errorf("only %+v and %+v passed", g.Uplink(), g.Downlink())
 		}
 	})
+}
+
+func TestAuditIsQuietThroughKillsFlapsAndReloads(t *testing.T) {
+	eachAttach(t, func(t *testing.T, attach string) {
+		s := newAuditSite(t, topology.OffloadsOff)
+		g := s.gateway
+		s.start(attach, kernelOnLAN, clientOn("lan0"))
+		g.Up(topology.IPv4).DialUDP().Flood(topology.Load{Size: 100, Pause: 200 * time.Microsecond})
+		// Each table swap is a second of traffic, so four of them span two of the audit's samples.
+		carryOn := func() {
+			swaps := s.tableSwaps()
+			s.agent.Until("some seconds of traffic have passed", func() bool { return s.tableSwaps() >= swaps+4 })
+		}
+		s.configure(attach, "collectors: {active_timeout: 1s, kernel: {interfaces: [lan0]}}", clientOn("lan0"))
+		s.Ask("reload").Succeed()
+		s.ip("link set lan0 down")
+		s.raiseLAN("lan0")
+		carryOn()
+		s.expectNoAuditAlarm()
+		s.agent.Kill()
+		s.agent = s.StartAgent()
+		carryOn()
+		s.expectNoAuditAlarm()
+		if gaps := gapsIn(s.stored()); len(gaps) > 0 {
+			t.Errorf("gaps: %+v", gaps)
+		}
+	})
+}
+
+func (s *auditSite) tableSwaps() uint64 {
+	for _, counter := range s.Status().Sources[0].Counters {
+		if counter.Name == "table_swaps" {
+			return counter.Value
+		}
+	}
+	return 0
 }

@@ -26,10 +26,15 @@ func newAuditSite(t *testing.T, offloads topology.Offloads) *auditSite {
 	return &auditSite{postpaidSite{kernelSite: kernelSite{Site: daemon.NewSite(t, g.Namespace), gateway: g, t: t}}}
 }
 
-func (s *auditSite) start(attach string, sections ...string) {
+func (s *auditSite) configure(attach string, sections ...string) {
 	s.t.Helper()
 	datapath := strings.Replace(s.Datapath(), "{", "{attach: "+attach+", ", 1)
 	s.Configure(append(sections, s.Billing(), datapath)...)
+}
+
+func (s *auditSite) start(attach string, sections ...string) {
+	s.t.Helper()
+	s.configure(attach, sections...)
 	s.agent = s.StartAgent()
 }
 
