@@ -120,7 +120,7 @@ func TestAnUnlistedResultInEveryAnswerCausesNoFlood(t *testing.T) {
 	inWorld(t, s.under(gy.Nokia), func(w *world) {
 		w.ocs.Script(w.bank.Always(ocs.Credit{Result: 5012, Final: ocs.Redirect(portal)}))
 		w.add()
-		requests := w.requestsDuring(time.Minute, web, packet)
+		requests := w.requestsDuring(time.Minute)
 		if requests > 2*6 || w.delivered != lending.Octets {
 			t.Errorf("%d octets passed, with %q", w.delivered, w.history(w.ocs))
 		}
@@ -136,7 +136,7 @@ func TestADenialStandsAndAFaultIsAskedAgain(t *testing.T) {
 		inWorld(t, setup{plan: ample}, func(w *world) {
 			w.giveOnce(ocs.Credit{Group: 1, Result: result})
 			w.add()
-			requests := w.requestsDuring(59*time.Second, web, packet)
+			requests := w.requestsDuring(59*time.Second)
 			if requests != 0 {
 				t.Errorf("%d: %d requests before the recheck", result, requests)
 			}

@@ -1,6 +1,9 @@
 package subscriber
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // pace spaces out the requests of a quota that come to nothing. Each quota has its own, so that
 // one whose grants are useless does not keep another waiting. It is not stored.
@@ -50,12 +53,7 @@ func (s *step) justified(q *quota) bool {
 	case q.pool == nil:
 		return s.madeUse(q)
 	}
-	for _, member := range s.members(q.pool.ID) {
-		if s.madeUse(member) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(s.members(q.pool.ID), s.madeUse)
 }
 
 func (s *step) madeUse(q *quota) bool {
