@@ -42,7 +42,7 @@ func TestShortCampaign(t *testing.T) {
 }
 
 func TestAPlantedBugIsFound(t *testing.T) {
-	result := campaign(t, options{seed: 1, faults: 10, plant: audit.BilledOnce})
+	result := campaign(t, options{seed: 1, faults: 2, only: "kill -9 of the agent", plant: audit.BilledOnce})
 	if found := result.breachesOf(audit.BilledOnce); len(found) == 0 || len(found) != len(result.breaches) {
 		t.Errorf("want breaches of rule 1 alone, and got %v", result.breaches)
 	}

@@ -55,6 +55,10 @@ func (w *world) deck() []fault {
 			}
 		}
 	}
+	deck = slices.DeleteFunc(deck, func(f fault) bool { return w.only != "" && f.kind != w.only })
+	if len(deck) == 0 {
+		w.t.Fatalf("there is no fault of the kind %q", w.only)
+	}
 	w.random.Shuffle(len(deck), func(i, j int) { deck[i], deck[j] = deck[j], deck[i] })
 	return deck
 }

@@ -25,6 +25,8 @@ type options struct {
 	soak time.Duration
 	// plant is the rule that a planted bug is to break, or 0.
 	plant audit.Rule
+	// only, unless it is "", is the one kind of fault to deal.
+	only string
 	// journal gets each fault and each credit request, and at the end the log of each agent process.
 	journal io.Writer
 }
@@ -45,6 +47,7 @@ func main() {
 	o := options{journal: io.Discard}
 	flag.Uint64Var(&o.seed, "seed", 1, "chooses the faults, their order and their lengths")
 	flag.IntVar(&o.faults, "faults", 100, "how many faults to inject")
+	flag.StringVar(&o.only, "only", "", "deal only this kind of fault, as the results name it")
 	flag.DurationVar(&o.soak, "soak", 0, "instead, keep one agent process under churn for this long, and require flat resources")
 	flag.IntVar((*int)(&o.plant), "plant", 0, "build the agent with a bug that breaks this rule, 1 to 4")
 	verbose := flag.Bool("v", false, "print each fault, each credit request and the agent's log, to standard error")
