@@ -142,7 +142,7 @@ func TestEachReasonWithEachBarrenAnswer(t *testing.T) {
 				w.t.Logf("%q, answered with %s", o.reason, name)
 				w.reach(o, func(_ *ocs.Request, a *ocs.Answer) { a.Credits, a.More = form.Credits, form.More })
 				before := w.delivered
-				requests := w.requestsDuring(40*time.Second)
+				requests := w.requestsDuring(40 * time.Second)
 				if requests > 8 || w.delivered != before {
 					w.t.Fatalf("%d requests, and %d octets passed", requests, w.delivered-before)
 				}
@@ -209,7 +209,7 @@ func TestALongValidityDoesNotKeepAGroupWaiting(t *testing.T) {
 		w.expectServedWithin(web, time.Second)
 		w.giveOnce(ocs.Credit{Group: 1, Validity: 10})
 		w.expectPassed(web, 10, 800)
-		requests := w.requestsDuring(9*time.Second)
+		requests := w.requestsDuring(9 * time.Second)
 		if requests != 0 {
 			w.t.Errorf("%d requests within a short validity", requests)
 		}
@@ -253,7 +253,7 @@ func TestUselessGrantsOfOneGroupDoNotDelayAnother(t *testing.T) {
 			}
 		})
 		w.add()
-		w.requestsDuring(40*time.Second)
+		w.requestsDuring(40 * time.Second)
 		w.expectServedWithin(video, 0)
 	})
 }
@@ -290,7 +290,7 @@ func TestTheServersOwnTimersSetThePace(t *testing.T) {
 	inBothProfiles(t, setup{plan: ample}, func(w *world) {
 		w.ocs.Script(w.bank.Always(ocs.Credit{Octets: 1 << 20, Threshold: 1 << 21, Validity: 1}))
 		w.add()
-		requests := w.requestsDuring(20*time.Second)
+		requests := w.requestsDuring(20 * time.Second)
 		if requests != 20 || w.delivered != 40*packet {
 			w.t.Errorf("%d requests in 20 s, and %d octets passed", requests, w.delivered)
 		}
@@ -333,7 +333,7 @@ func TestAGrantOfOnlyOtherUnitsIsABadAnswer(t *testing.T) {
 				inBothProfiles(t, setup{plan: ample, change: func(o *gy.Options) { o.Handling = handling }}, func(w *world) {
 					w.edit(func(_ *ocs.Request, a *ocs.Answer) { a.Credits, a.More = form.Credits, form.More })
 					w.expectRefusal("only money or service-specific units")
-					w.requestsDuring(5*time.Second)
+					w.requestsDuring(5 * time.Second)
 					cause := map[gy.Profile]uint64{gy.Standard: 3, gy.Nokia: 4}[w.client.Profile]
 					if len(w.ocs.Requests()) != 2 || w.last().AVPs.Number(avp.TerminationCause) != cause || w.client.Status().Malformed != 1 {
 						w.t.Errorf("%q, %+v", w.history(w.ocs), w.client.Status())

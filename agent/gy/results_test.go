@@ -136,7 +136,7 @@ func TestADenialStandsAndAFaultIsAskedAgain(t *testing.T) {
 		inWorld(t, setup{plan: ample}, func(w *world) {
 			w.giveOnce(ocs.Credit{Group: 1, Result: result})
 			w.add()
-			requests := w.requestsDuring(59*time.Second)
+			requests := w.requestsDuring(59 * time.Second)
 			if requests != 0 {
 				t.Errorf("%d: %d requests before the recheck", result, requests)
 			}
