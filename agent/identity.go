@@ -15,6 +15,7 @@ import (
 	"tallygate/collectors/capture"
 	"tallygate/collectors/conntrack"
 	"tallygate/collectors/kernel"
+	"tallygate/platform/clock"
 	"tallygate/spool"
 	"tallygate/spool/record"
 )
@@ -66,13 +67,12 @@ func (a *assembly) witnessOptions() (identity.Options, error) {
 func (a *assembly) disownReports(update *spool.Update) error {
 	now := time.Now()
 	since := a.witnesses.Written()
-	if since.IsZero() || since.After(now) {
+	if since.IsZero() {
 		since = now
 	}
-	update.Records.AddOverflow(&record.Overflow{
-		Cause: record.StateRestored, Start: since.UnixMilli(), End: now.UnixMilli(),
-		UnmeasuredMilliseconds: uint64(max(now.UnixMilli()-since.UnixMilli(), 1)),
-	})
+	// A copy may come from another machine, so only its wall time says anything.
+	start, end, length := clock.Now().Span(clock.Stamp{Wall: since.UnixMilli()})
+	update.Records.AddOverflow(&record.Overflow{Cause: record.StateRestored, Start: start, End: end, UnmeasuredMilliseconds: max(length, 1)})
 	subscriber.Disown(update)
 	kernel.Disown(update)
 	return errors.Join(a.witnesses.Recall(capture.FilesTable, update), diameter.AdvanceStateID(a.spool, update, now))

@@ -9,6 +9,7 @@ import (
 	"tallygate/agent/api"
 	"tallygate/agent/config"
 	"tallygate/collectors"
+	"tallygate/platform/clock"
 	"tallygate/spool/record"
 )
 
@@ -43,7 +44,7 @@ func (a *Agent) Status() api.Status {
 func (a *Agent) status() api.Status {
 	sources := a.allSources()
 	status := api.Status{
-		Version: a.version, PID: os.Getpid(), Started: a.started, Now: time.Now(), Configuration: a.configurationStatus(),
+		Version: a.version, PID: os.Getpid(), Started: clock.Redate(a.started), Now: time.Now(), Configuration: a.configurationStatus(),
 		Alarms: a.alarms.List(), Sources: make([]collectors.Status, len(sources)), Spool: a.spool.Status(),
 		Subscribers: a.subscriberStatus(), Readiness: a.readiness(), RADIUS: a.radius.status(),
 	}
@@ -84,7 +85,7 @@ func (a *Agent) LargestFlows(n int) (flows []record.Flow) {
 func (a *Agent) statusRecord() record.Status {
 	stored := a.spool.Status()
 	return record.Status{
-		Started: a.started.UnixMilli(), MeteredOctets: stored.MeteredOctets, MeteredPackets: stored.MeteredPackets,
+		Started: clock.Redate(a.started).UnixMilli(), MeteredOctets: stored.MeteredOctets, MeteredPackets: stored.MeteredPackets,
 		OverflowOctets: stored.OverflowOctets, SpoolOctets: stored.Size, SpoolLimit: stored.MaxSize, Alarms: a.alarmNames(),
 	}
 }

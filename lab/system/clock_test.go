@@ -125,6 +125,8 @@ func TestDurationsDoNotFollowTheWallClock(t *testing.T) {
 	use()
 	setClock(t, today)
 	use()
+	status := s.Status()
+	expectSeconds(t, "the agent's age", int64(status.Now.Sub(status.Started)/time.Second), 0, time.Since(began)+time.Second)
 	setClock(t, today.Add(-25*time.Hour))
 	use()
 	agent.Stop()

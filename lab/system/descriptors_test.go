@@ -100,6 +100,18 @@ func TestIdleConnectionsDoNotStarveTheAgent(t *testing.T) {
 	s.agent.Stop()
 }
 
+// spareDescriptor finds the one that the agent keeps for its control socket. It is opened late, as the lowest that is free.
+func spareDescriptor(t *testing.T, pid int) uint64 {
+	for number := uint64(1023); number > 2; number-- {
+		target, _ := os.Readlink(fmt.Sprintf("/proc/%d/fd/%d", pid, number))
+		if target == os.DevNull {
+			return number
+		}
+	}
+	t.Fatal("the agent keeps no spare descriptor")
+	return 0
+}
+
 func TestAgentWithNoDescriptorLeftNamesTheCauseAndRecovers(t *testing.T) {
 	t.Parallel()
 	s := newGySite(t, topology.OffloadsOff, ocs.Plan{Balance: 1 << 30, Grant: 1 << 20})
@@ -109,6 +121,8 @@ func TestAgentWithNoDescriptorLeftNamesTheCauseAndRecovers(t *testing.T) {
 	s.agent.Until("billing has connected", func() bool { return s.Status().CRANE.Connections > 0 })
 	var ample unix.Rlimit
 	rig.Check(t, unix.Prlimit(s.agent.PID(), unix.RLIMIT_NOFILE, nil, &ample))
+	rig.Check(t, unix.Prlimit(s.agent.PID(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: spareDescriptor(t, s.agent.PID()) + 1, Max: ample.Max}, nil))
+	s.agent.Until("health is answered", func() bool { return s.Ask("health").Wait() == 0 })
 	rig.Check(t, unix.Prlimit(s.agent.PID(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: ample.Max}, nil))
 	s.Gateway.Up(topology.IPv4).UDP(5, gyDatagram)
 	s.awaitLog("alarm=descriptors_low")

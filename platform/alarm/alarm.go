@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"tallygate/platform/clock"
 )
 
 // Name is a fixed, snake_case name for a kind of alarm. Each package declares its own.
@@ -105,6 +107,7 @@ func (s *Set) List() []Alarm {
 	defer s.mu.Unlock()
 	list := make([]Alarm, 0, len(s.raised))
 	for _, alarm := range s.raised {
+		alarm.Since = clock.Redate(alarm.Since)
 		list = append(list, alarm)
 	}
 	slices.SortFunc(list, func(a, b Alarm) int {

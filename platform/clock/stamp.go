@@ -81,3 +81,11 @@ func (s Stamp) Span(earlier Stamp) (start, end int64, length uint64) {
 
 // WasSet reports whether the wall clock has moved against the uptime by more than the lag between two readings.
 func WasSet(difference time.Duration) bool { return difference.Abs() >= 500*time.Millisecond }
+
+// Redate returns a moment of this process as the wall clock would have shown it, had it been set already.
+// It moves by whole seconds, so that two calls agree.
+func Redate(moment time.Time) time.Time {
+	now := time.Now()
+	step := now.Round(0).Sub(moment.Round(0)) - now.Sub(moment)
+	return moment.Round(0).Add(step.Round(time.Second))
+}
