@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"tallygate/platform/datapath"
 	"tallygate/platform/host"
 	"tallygate/platform/links"
 )
@@ -56,10 +57,8 @@ func presence(source string, patterns links.Patterns, present []links.Link) (fin
 func bridges(metered []links.Link) []host.Finding {
 	names := namesOf(slices.DeleteFunc(metered, func(link links.Link) bool { return link.Kind != "bridge" }))
 	var settings []string
-	for _, name := range []string{"net.bridge.bridge-nf-call-iptables", "net.bridge.bridge-nf-call-ip6tables"} {
-		if value, _ := host.Sysctl(name); value == "1" { // without the module there is no such setting
-			settings = append(settings, name+"=0")
-		}
+	for _, name := range datapath.BridgeNetfilterSettings() {
+		settings = append(settings, name+"=0")
 	}
 	if len(names) == 0 || len(settings) == 0 {
 		return nil

@@ -13,12 +13,15 @@ import (
 	"tallygate/platform/alarm"
 	"tallygate/platform/audit"
 	"tallygate/platform/host"
+	"tallygate/platform/intake"
 )
 
 // agentPatience bounds the wait for an agent that is stuck.
 const agentPatience = 3 * time.Second
 
-var foundByWatching = []alarm.Name{audit.AlarmForeignProgram, audit.AlarmCountersDiffer, refused.AlarmDropsBilled}
+var foundByWatching = []alarm.Name{
+	audit.AlarmForeignProgram, audit.AlarmCountersDiffer, audit.AlarmForwardedPort, intake.AlarmMaybeMirror, refused.AlarmDropsBilled,
+}
 
 // AskAgent returns what the configuration's agent has found by watching traffic or at its start, which one look at the
 // host cannot show. If no agent answers there is nothing.

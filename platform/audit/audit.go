@@ -21,6 +21,9 @@ var checks = []func(*View) []Fault{
 	stackedBypasses,
 	flowtableBypasses,
 	xdpPrograms,
+	meteredShapers,
+	ipsecTunnels,
+	bridgedTraffic,
 }
 
 // Scope is where a configuration meters and enforces.

@@ -44,6 +44,7 @@ type Auditor struct {
 	rules      *conntrack.RuleWatcher
 	tracking   tracking
 	comparison comparison
+	forwards   forwards
 	gaps       gaps
 	raised     map[identity]struct{}
 	order      atomic.Pointer[order]
@@ -61,6 +62,7 @@ func Open(options Options) (*Auditor, error) {
 	options.Log = logs.Throttled(options.Log)
 	a := &Auditor{options: options, rules: conntrack.WatchRules(), gaps: gaps{now: datapath.Now, report: options.ReportGap}}
 	a.order.Store(new(order))
+	a.forwards.credit = options.Credit
 	if options.Datapath != nil {
 		a.gaps.settled = options.Datapath.Settled()
 		a.comparison.datapath = options.Datapath
@@ -141,6 +143,13 @@ func (a *Auditor) look(v *View) (faults []Fault) {
 		if err != nil {
 			a.options.Log.Warn("dropped packets may stay in flow records", "error", err)
 		}
+	}
+	if a.options.Credit != nil {
+		forwarded, err := a.forwards.check(v)
+		if err != nil {
+			a.options.Log.Warn("the uplink to a forwarded port may pass free", "error", err)
+		}
+		faults = append(faults, forwarded...)
 	}
 	return append(faults, v.faults()...)
 }

@@ -33,16 +33,48 @@ func (f Forward) key() forwardKey {
 	return key
 }
 
+func (k forwardKey) decode() Forward {
+	client, gateway := netip.AddrFrom16(k.Client), netip.AddrFrom16(k.Gateway)
+	if k.Service>>32 == 4 {
+		client, gateway = netip.AddrFrom4([4]byte(k.Client[:])), netip.AddrFrom4([4]byte(k.Gateway[:]))
+	}
+	return Forward{Protocol: uint8(k.Service >> 16), Client: client, Gateway: netip.AddrPortFrom(gateway, uint16(k.Service))}
+}
+
+// forwardEntry is struct forward_state in bpf/relays.h.
+type forwardEntry struct {
+	Known      time.Duration
+	Unanswered uint64
+}
+
+// lateAnswerEntry is struct late_answer in bpf/relays.h.
+type lateAnswerEntry struct {
+	Forward forwardKey
+	Time    time.Duration
+}
+
 // NoteForward has the uplink to a forwarded port charged, for some minutes from now. The programs learn
 // that by themselves from the first answer. It reports whether this was news to them.
 func (c *Credit) NoteForward(forward Forward) (news bool, err error) {
 	table, key, now := c.datapath.objects.collection.Maps["credit_forwards"], forward.key(), Now()
-	var known time.Duration
-	err = table.Lookup(&key, &known)
-	news = err != nil || now > known+forwardLifetime
-	err = table.Put(&key, now)
+	var entry forwardEntry
+	err = table.Lookup(&key, &entry)
+	news = err != nil || entry.Known == 0 || now > entry.Known+forwardLifetime
+	entry.Known = now
+	err = table.Put(&key, &entry)
 	if err != nil {
 		return news, fmt.Errorf("charge the uplink to %s: %w", forward.Gateway, err)
 	}
 	return news, nil
+}
+
+// LateAnswer returns the last forwarded port to which more than a few packets had passed free before it
+// first answered, and when that was, on the clock of Now. The time is 0 if there has been none.
+func (c *Credit) LateAnswer() (Forward, time.Duration, error) {
+	var entry lateAnswerEntry
+	err := c.datapath.objects.collection.Maps["credit_late_answer"].Lookup(uint32(0), &entry)
+	if err != nil {
+		return Forward{}, 0, fmt.Errorf("read what the datapath knows of forwarded ports: %w", err)
+	}
+	return entry.Forward.decode(), entry.Time, nil
 }

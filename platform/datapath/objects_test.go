@@ -44,7 +44,7 @@ func TestLayoutOfPinnedMaps(t *testing.T) {
 		"seen":            {4, binary.Size(SeenFrames{})},
 		"link_facts":      {4, binary.Size(factsEntry{})},
 		"link_stations":   {binary.Size(stationKey{}), 4},
-		"credit_forwards": {binary.Size(forwardKey{}), 8},
+		"credit_forwards": {binary.Size(forwardKey{}), binary.Size(forwardEntry{})},
 		"counters":        {4, 8},
 		"fragments":       {64, 40},
 

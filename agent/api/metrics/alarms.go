@@ -15,6 +15,7 @@ const (
 // severities has every alarm, so that each has a series before it is first raised.
 var severities = map[alarm.Name]string{
 	"attach_failed":           critical,
+	"bridged_traffic_billed":  critical,
 	"capture_file_failed":     warning,
 	"clsact_collision":        critical,
 	"config_rollback_failed":  critical,
@@ -38,8 +39,11 @@ var severities = map[alarm.Name]string{
 	"forecast_limit_failed":   warning,
 	"forecast_overload":       warning,
 	"foreign_program":         critical,
+	"forwarded_port":          warning,
+	"frames_for_other_hosts":  warning,
 	"interface_absent":        warning,
 	"ipfix_collector_down":    warning,
+	"ipsec_tunnel":            critical,
 	"lease_file_unreadable":   warning,
 	"link_counters_differ":    warning,
 	"pcn_replay_failed":       warning,

@@ -10,6 +10,7 @@
 
 #define DESTINATION_LIFETIME_NS (5 * 1000000000ULL) // a shaper may hold a packet between port and bridge
 #define FORWARD_LIFETIME_NS (300 * 1000000000ULL)
+#define FEW_PACKETS 8 // such as a client's first queries
 
 // Under br_netfilter, NAT comes between a bridge's port and the bridge. So the ports note where each
 // sender's latest packet was going, and the bridge can tell one that was redirected to a proxy.
@@ -111,21 +112,57 @@ struct forward {
 	__u64 service; // as a sender's, with the gateway's port
 };
 
-// When each was last known to be forwarded. The agent adds those that get no answer.
+struct forward_state {
+	__u64 known;      // when the port was last known to be forwarded, or 0
+	__u64 unanswered; // packets that have passed free since the last answer
+};
+
+// The agent adds those that get no answer.
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);
 	__uint(max_entries, 16384);
 	__type(key, struct forward);
-	__type(value, __u64);
+	__type(value, struct forward_state);
 } credit_forwards SEC(".maps");
+
+struct late_answer {
+	struct forward forward;
+	__u64 time;
+};
+
+// The last forwarded port that was answered only after more than a few packets, for the agent's alarm.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct late_answer);
+} credit_late_answer SEC(".maps");
 
 __noinline int is_forwarded_port(const struct packet *packet)
 {
 	if (!packet)
 		return false;
 	struct forward forward = {packet->key.source, packet->key.destination, service_of(packet, packet->key.destination_port)};
-	const __u64 *known = bpf_map_lookup_elem(&credit_forwards, &forward);
-	return known && packet->time < *known + FORWARD_LIFETIME_NS;
+	struct forward_state *state = bpf_map_lookup_elem(&credit_forwards, &forward);
+	if (state && state->known && packet->time < state->known + FORWARD_LIFETIME_NS)
+		return true;
+	// TCP carries nothing before its first answer.
+	if (packet->key.protocol == IPPROTO_TCP || !packet->key.source_port || stays_on_link(packet))
+		return false;
+	struct forward_state first = {.unanswered = 1};
+	if (state)
+		state->unanswered += packet->segments;
+	else
+		bpf_map_update_elem(&credit_forwards, &forward, &first, BPF_NOEXIST);
+	return false;
+}
+
+static __always_inline void note_late_answer(const struct forward *forward, __u64 now)
+{
+	__u64 only = 0;
+	struct late_answer *late = bpf_map_lookup_elem(&credit_late_answer, &only);
+	if (late)
+		*late = (struct late_answer){*forward, now};
 }
 
 // Learns from a downlink packet whether its source is a port that the gateway forwards, or one that it serves.
@@ -133,20 +170,20 @@ __noinline int note_answer(struct __sk_buff *skb, const struct packet *packet, _
 {
 	if (!packet || !packet->key.source_port)
 		return 0;
+	// A tunnel of the gateway's may keep the link of arrival of what it wraps.
+	if (!is_the_gateways && (!has_own_address(packet) || skb->sk || is_ipsec(packet)))
+		return 0;
 	struct forward forward = {packet->key.destination, packet->key.source, service_of(packet, packet->key.source_port)};
-	if (is_the_gateways) {
-		if (bpf_map_lookup_elem(&credit_forwards, &forward))
-			bpf_map_delete_elem(&credit_forwards, &forward);
+	struct forward_state now = {.known = is_the_gateways ? 0 : packet->time};
+	struct forward_state *state = bpf_map_lookup_elem(&credit_forwards, &forward);
+	if (!state) {
+		if (!is_the_gateways)
+			bpf_map_update_elem(&credit_forwards, &forward, &now, BPF_ANY);
 		return 0;
 	}
-	// A tunnel of the gateway's may keep the link of arrival of what it wraps.
-	if (!has_own_address(packet) || skb->sk || is_ipsec(packet))
-		return 0;
-	__u64 now = packet->time, *known = bpf_map_lookup_elem(&credit_forwards, &forward);
-	if (known)
-		*known = now;
-	else
-		bpf_map_update_elem(&credit_forwards, &forward, &now, BPF_ANY);
+	if (!is_the_gateways && state->unanswered > FEW_PACKETS)
+		note_late_answer(&forward, packet->time);
+	*state = now;
 	return 0;
 }
 
