@@ -26,6 +26,7 @@ func (a *assembly) startSpool() (err error) {
 		return err
 	}
 	a.tasks.closeLater("spool", a.closeSpool)
+	a.limitWaiting()
 	return a.checkIdentity()
 }
 

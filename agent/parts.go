@@ -46,7 +46,7 @@ func (a *assembly) spareMemory() error {
 // newParts lists the parts in the order in which they start.
 func newParts() []*part {
 	return []*part{
-		{name: "spool", outlivesSources: true, steps: []step{(*assembly).startSpool, (*assembly).watchSpool, (*assembly).noticeTrial}},
+		{name: "spool", outlivesSources: true, steps: []step{(*assembly).startSpool, (*assembly).scrubSpool, (*assembly).noticeTrial}},
 		{
 			name: "crane", outlivesSources: true, steps: []step{(*assembly).startCRANE}, retune: (*assembly).retuneCRANE,
 			restarts: onChangeOf("crane.listen", "crane.tls"), forget: func(a *Agent) { a.crane = nil },

@@ -192,7 +192,7 @@ func TestTimesAreRightInsideATimeNamespace(t *testing.T) {
 	s.agent = daemon.Start(t, shifted)
 	s.Collect(1, kernelBills)
 	s.agent.Until("the agent answers", func() bool { return s.Ask("health").Wait() == 0 })
-	s.addClient("alice")
+	s.addClient("bob")
 	s.gateway.Up(topology.IPv4).UDP(3, 100)
 	s.agent.Until("there are flows and usage", func() bool {
 		records := s.Records(kernelBills)
@@ -204,5 +204,5 @@ func TestTimesAreRightInsideATimeNamespace(t *testing.T) {
 			t.Errorf("the test began at %d, and there is %s", began.UnixMilli(), r.Line)
 		}
 	}
-	expectSeconds(t, "the stay", int64(s.show("alice").Seconds), 0, time.Since(began))
+	expectSeconds(t, "the stay", int64(s.show("bob").Seconds), 0, time.Since(began))
 }

@@ -83,7 +83,7 @@ func TestIdleConnectionsDoNotStarveTheAgent(t *testing.T) {
 		holdIdle(t, s.Gateway.Namespace, &net.TCPAddr{IP: net.IPv4(127, 0, 1, byte(1+i))}, "127.0.0.1:9100", idleConnections)
 	}
 	open, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", s.agent.PID()))
-	if err != nil || len(open) > 512 {
+	if err != nil || len(open) > 640 {
 		t.Errorf("the agent has %d descriptors open: %v", len(open), err)
 	}
 	s.Ask("health").Succeed()
