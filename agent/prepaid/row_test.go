@@ -198,3 +198,22 @@ func TestEachPrefixHasItsAttribute(t *testing.T) {
 		t.Error(got)
 	}
 }
+
+func TestAWrongPasswordWithAnotherPolicyChangesNothing(t *testing.T) {
+	inSite(t, func(s *site) {
+		s.admit(volume(1, 1000, 0))
+		refused := make(chan error, 1)
+		go func() {
+			_, err := s.Ledger.AddAddresses(s.Context(), subscriber.Subscriber{
+				ID: "alice", Policy: "strict", Password: "wrong", Addresses: []netip.Prefix{netip.PrefixFrom(alice, 32)},
+			})
+			refused <- err
+		}()
+		s.reply(s.next(&s.auth), codec.CodeAccessReject)
+		if <-refused == nil {
+			s.Error("admitted")
+		}
+		s.silent()
+		s.wantRest(1000)
+	})
+}

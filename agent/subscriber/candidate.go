@@ -31,8 +31,9 @@ func (l *Ledger) needsCandidate(a *account, next *Subscriber, scheme *scheme, ki
 		// A new password in the configuration bills nobody else, so it waits for the next stay.
 		return !was.namesSame(is) && a.phase == online && len(old.Addresses) > 0
 	}
-	// Another policy ends the same user's stay anyway, which frees its credit and its login for the next.
-	return !was.namesSame(is) || was.Password != is.Password && old.Policy == next.Policy
+	// A password that comes with the policy, or with a first credit server, replaces none that the subscriber brought.
+	newPassword := old.Password != next.Password && was.Password != is.Password && a.scheme.credit == scheme.credit
+	return !was.namesSame(is) || newPassword
 }
 
 // logsInOver reports whether a newcomer brings a password for an address that another user holds.

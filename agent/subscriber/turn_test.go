@@ -36,7 +36,7 @@ func TestANewSessionWaitsForTheUsersFinalReport(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			oneCategory.run(t, func(t *testing.T, b *bench) {
+			oneCategory.run(t, func(_ *testing.T, b *bench) {
 				b.admit(octets(webGroup, 1000))
 				comeBack(b)
 				final := b.expect(sub.Final)

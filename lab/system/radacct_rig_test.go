@@ -41,8 +41,8 @@ func (s *stockSite) start(policy, radius string, sections ...string) {
 	s.agent = s.StartAgent()
 }
 
-func (s *stockSite) reload(policy, radius string, sections ...string) {
-	s.configure(policy, radius, sections...)
+func (s *stockSite) reload(policy, radius string) {
+	s.configure(policy, radius)
 	s.Ask("reload").Succeed()
 }
 
