@@ -44,6 +44,9 @@ type lineage struct {
 	Boot uint64 `json:"boot"`
 	// Epoch is that of the maps which have witnessed this generation, or 0.
 	Epoch uint64 `json:"epoch"`
+	// LastPinned is where the latest earlier generation that had maps ended. A start that could
+	// not reach them has left them saying that.
+	LastPinned ancestor `json:"lastPinned"`
 	// Witnessed says that the generation began with a witness in the runtime folder.
 	Witnessed bool `json:"witnessed"`
 	// Heard is what the witnesses said before this generation. A kill can leave them saying it.
@@ -53,6 +56,11 @@ type lineage struct {
 	Written  time.Time `json:"written,omitzero"`
 	// Unannounced says that no running agent has raised the alarm for a stale start yet.
 	Unannounced bool `json:"unannounced"`
+}
+
+type ancestor struct {
+	Generation uint64 `json:"generation"`
+	Commits    uint64 `json:"commits"`
 }
 
 const testimonyVersion = 1
@@ -120,7 +128,8 @@ func (e *evidence) runtimeSays() Verdict {
 }
 
 func (e *evidence) heeds(t testimony) bool {
-	return t.Version == testimonyVersion && !slices.Contains(e.Heard, t)
+	outgrown := t.Generation == e.LastPinned.Generation && t.Commits <= e.LastPinned.Commits
+	return t.Version == testimonyVersion && !outgrown && !slices.Contains(e.Heard, t)
 }
 
 // concerns tells this state's witness from that of another agent which has used the same socket.

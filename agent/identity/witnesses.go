@@ -139,8 +139,11 @@ func (w *Witnesses) Settle(update *spool.Update) error {
 func (w *Witnesses) nextGeneration(verdict Verdict) lineage {
 	e := &w.evidence
 	next := lineage{
-		Spool: e.Spool, Generation: drawID(), Boot: e.boot, Witnessed: w.runtime != nil,
+		Spool: e.Spool, Generation: drawID(), LastPinned: e.LastPinned, Boot: e.boot, Witnessed: w.runtime != nil,
 		Heard: []testimony{e.pinned, e.runtime}, Unannounced: e.Unannounced || verdict == Stale,
+	}
+	if e.Epoch != 0 {
+		next.LastPinned = ancestor{e.Generation, e.progress.Commits}
 	}
 	if next.Spool == 0 {
 		next.Spool = drawID()

@@ -30,12 +30,12 @@ func newSpoolBackupCommand() *cobra.Command {
 	var asJSON bool
 	const short = "Copy all of state_dir into one file, while the agent runs"
 	cmd := &cobra.Command{
-		Use:   "backup FILE",
+		Use:   "backup FILE [STATE_DIR]",
 		Short: short,
-		Long:  short + ".\nThe agent is the one at --socket, or else the one of the configuration, which may also be stopped.",
-		Args:  cobra.ExactArgs(1),
+		Long:  short + ".\nThe agent is the one at --socket, or else the one of the configuration, which may also be stopped.\nSTATE_DIR names the folder of a stopped one.",
+		Args:  cobra.RangeArgs(1, 2),
 		RunE: action(func(cmd *cobra.Command, args []string) error {
-			write, err := backupSource(cmd, file, socket)
+			write, err := backupSource(cmd, file, socket, args[1:])
 			if err != nil {
 				return usageError{err}
 			}
@@ -59,7 +59,11 @@ func newSpoolBackupCommand() *cobra.Command {
 }
 
 // backupSource needs no configuration for an agent that answers on its socket.
-func backupSource(cmd *cobra.Command, file, socket string) (func(context.Context, io.Writer) error, error) {
+func backupSource(cmd *cobra.Command, file, socket string, folders []string) (func(context.Context, io.Writer) error, error) {
+	if len(folders) > 0 {
+		dir, err := stateDir(file, folders)
+		return func(_ context.Context, to io.Writer) error { return backup.WriteStopped(to, dir) }, err
+	}
 	namesFile := cmd.Flags().Changed("config")
 	if cmd.Flags().Changed("socket") && !namesFile {
 		return api.NewClient(socket).Backup, nil

@@ -1,8 +1,11 @@
 package system_test
 
 import (
+	"bytes"
 	"encoding/json"
+	"os"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/fiorix/go-diameter/v4/diam/avp"
@@ -107,6 +110,50 @@ func TestGyStaleStateReportsNothingOfASessionThatHasEnded(t *testing.T) {
 	again := slices.DeleteFunc(s.server.Requests()[before:], func(r *ocs.Request) bool { return r.Session != old })
 	if len(again) == 0 || slices.ContainsFunc(again, func(r *ocs.Request) bool { return r.Kind != ocs.Termination || r.Service(1).Sum().Total > 0 }) {
 		t.Errorf("the old session then had %+v", again)
+	}
+}
+
+func TestGyStaleStateWithholdsAFinalReportThatWasWaiting(t *testing.T) {
+	s := newRestoreGy(t, stopGy)
+	old := s.account().Session
+	s.server.Script(func(*ocs.Request) ocs.Answer { return ocs.Answer{Drop: true} })
+	s.Ask("subscriber", "del", gysite.Subscriber).Succeed()
+	s.agent.Until("the report is in the outbox", func() bool { return s.Status().Subscribers.Protocols[0].Outbox.Waiting == 1 })
+	s.Ask("spool", "backup", s.Path("gw1.tar")).Succeed()
+	s.agent.Kill()
+	s.server.Script(s.Bank.Settle)
+	s.agent = s.StartAgent()
+	s.agent.Until("the session ends", func() bool { return s.account().Open == 0 })
+	s.agent.Stop()
+
+	before := len(s.server.Requests())
+	s.Launch("spool", "restore", s.Path("gw1.tar"), "-c", s.Config()).Succeed()
+	s.agent = s.StartAgent()
+	s.agent.Until("the outbox is empty", func() bool { return s.Status().Subscribers.Protocols[0].Outbox.Waiting == 0 })
+	again := s.server.Requests()[before:]
+	if len(again) != 1 || again[0].Session != old || again[0].Service(1).Sum().Total != 0 || !strings.Contains(s.agent.Stderr(), "octets=20000") {
+		t.Errorf("the OCS got %+v, and the agent logged:\n%s", again, s.agent.Stderr())
+	}
+}
+
+// The first start finds the maps to be another agent's, and fails. That must not make the state look old.
+func TestGySessionOutlivesAMoveOfTheStateFolder(t *testing.T) {
+	s := newRestoreGy(t, stopGy)
+	session := s.account().Session
+	s.agent.Stop()
+	s.CopyFolder(s.Path("state"), s.Path("moved"))
+	text, err := os.ReadFile(s.Config())
+	rig.Check(t, err)
+	s.Write("tallygate.yaml", bytes.Replace(text, []byte("state_dir: state"), []byte("state_dir: moved"), 1))
+	if refused := s.Launch("run", "-c", s.Config()); refused.Wait() != 1 {
+		t.Fatalf("beside the old folder the agent said: %s", refused.Stderr())
+	}
+	rig.Check(t, os.RemoveAll(s.Path("state")))
+	s.agent = s.StartAgent()
+	s.send(5)
+	s.report()
+	if held := s.account(); held.Session != session || held.Used.Total != 35_000 || raisesRestored(s.Site.Site) {
+		t.Errorf("the OCS has %+v, and the alarms are %+v", held, s.Status().Alarms)
 	}
 }
 

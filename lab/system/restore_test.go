@@ -207,6 +207,7 @@ func TestBackupOfARunningAgentReplacesAGateway(t *testing.T) {
 		t.Errorf("a backup with no agent said: %s", failed.Stderr())
 	}
 	site.Launch("spool", "backup", site.Path("stopped.backup"), "-c", site.Config()).Succeed()
+	site.Launch("spool", "backup", site.Path("stopped.backup"), site.Path("state")).Succeed()
 
 	site.Reboot()
 	rig.Check(t, os.RemoveAll(site.Path("state")))
