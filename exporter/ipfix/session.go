@@ -35,10 +35,13 @@ type session struct {
 	// doubted is where a killed process's last datagrams began, until a message after the opening is settled.
 	// The opening is no proof: the router may have spent its ration of errors on those datagrams.
 	doubted *place
+	// hostInDoubt holds from a quick opening until a message has had the whole time for a late error. A router that
+	// finds the host while it looks reports nothing, though it has dropped what its queue did not hold.
+	hostInDoubt bool
 
 	accepted bool // the opening templates are settled
 	caughtUp bool // the source had nothing when last asked
-	full     bool // the kernel's queue is at maxQueued
+	full     bool // the kernel's queue is at maxQueued, or the router's may be full
 	sendAt   time.Time
 
 	owed           []*record.Template // to send before any record
@@ -72,19 +75,24 @@ func (s *session) expectLateErrors(keepFrom uint64, wary bool) {
 	if keepFrom < s.next.record {
 		s.doubted = &place{record: keepFrom, sequence: s.next.sequence}
 	}
-	if wary || s.doubted != nil {
+	s.hostInDoubt = !wary && s.doubted == nil
+	if !s.hostInDoubt {
 		s.openingPatience = lateObjectionTime
 	}
 }
 
 // observe takes the size of the kernel's queue.
 func (s *session) observe(now time.Time, queued int) {
-	s.full = queued >= maxQueued
-	if !s.flight.observe(now, queued) {
-		return
+	if s.flight.observe(now, queued) {
+		s.noteSettled()
 	}
+	routerFull := s.hostInDoubt && (len(s.messages) >= routerQueueMessages || s.written >= routerQueueOctets)
+	s.full = queued >= maxQueued || routerFull
+}
+
+func (s *session) noteSettled() {
 	if s.accepted {
-		s.doubted = nil
+		s.doubted, s.hostInDoubt = nil, false
 	} else if len(s.owed) == 0 && len(s.messages) == 0 {
 		s.accepted = true
 		if s.overUDP() {

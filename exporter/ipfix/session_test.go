@@ -212,6 +212,24 @@ func TestRouterThatDroppedTheOldestDatagramsIsNotBelieved(t *testing.T) {
 	}
 }
 
+func TestBacklogFitsTheRoutersQueueWhileTheHostMayBeStarting(t *testing.T) {
+	const backlog = 2000
+	for _, size := range []int{MinMessageSize, 1232, 8192} {
+		b := newBench(t, transport.UDP, 0, func(c *Collector) { c.MessageSize = size })
+		b.session = newSession(b.Collector, b.domain, b.next)
+		b.expectLateErrors(b.next.record, false)
+		b.addFlows(backlog)
+		_, early := b.runFor(lateObjectionTime)
+		if len(early) == 0 || len(b.messages) > routerQueueMessages || b.written > uint64(routerQueueOctets+size) {
+			t.Errorf("size %d: %d records left at first, in %d messages of %d octets", size, len(early), len(b.messages), b.written)
+		}
+		_, rest := b.runFor(time.Second)
+		if len(early)+len(rest) != backlog {
+			t.Errorf("size %d: %d records and then %d were sent, of %d", size, len(early), len(rest), backlog)
+		}
+	}
+}
+
 func TestRecordsNeedNoAllocation(t *testing.T) {
 	b := newBench(t, transport.TCP, 0, nil)
 	b.addFlows(10_000)
