@@ -100,7 +100,7 @@ func (e *exchange) compose() diameter.Request {
 	message.EndToEnd = uint32(e.request.Tag)
 	return diameter.Request{
 		Message: message, Retransmission: e.attempt.retransmits(), Peer: e.server.peer, Avoid: e.avoid, MayMove: e.attempt.mayMove,
-		Once: e.attempt.once, OutlivesHandover: true, Timeout: callLifetime + 4*c.RequestTimeout,
+		Once: e.attempt.once, OutlivesHandover: e.isBequeathed(), Timeout: callLifetime + 4*c.RequestTimeout,
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"tallygate/agent/diameter"
+	"tallygate/agent/subscriber"
 )
 
 // drainWait is how long a stop or a reload waits for the answers that are due.
@@ -38,6 +39,11 @@ type bequest struct {
 }
 
 func (e *exchange) key() requestKey { return requestKey{e.request.ID, e.request.Number, e.request.Tag} }
+
+// isBequeathed is false for a CCR-I that may be repeated. It has no usage, and a subscriber is waiting.
+func (e *exchange) isBequeathed() bool {
+	return e.request.Kind != subscriber.Initial || e.client.DebitsDuplicates
+}
 
 // Drain sends nothing more, waits a little for the answers that are due, and closes the client.
 // A request that is still out at a stop must be repeated, or is left in doubt.
@@ -81,7 +87,7 @@ func (s *Succession) bequeath(exchanges map[*exchange]struct{}) {
 	}
 	maps.DeleteFunc(s.bequests, func(_ requestKey, b *bequest) bool { return time.Since(b.left) > callLifetime })
 	for e := range exchanges {
-		if e.call != nil {
+		if e.call != nil && e.isBequeathed() {
 			s.bequests[e.key()] = &bequest{call: e.call, peer: e.peer, left: time.Now()}
 		}
 	}
