@@ -33,7 +33,7 @@ export PATH=/bin:/busybox HOME=/tmp CI=1 %s=1
 	for module in %s; do insmod $module; done
 	ip link set lo up
 	cd %s
-	env %s /bin/tests -test.v -test.timeout %s -test.run %s
+	env %s /bin/tests -test.v -test.timeout %s -test.run %s -test.skip %s
 )
 echo "%s$?"
 # Setting the terminal waits until its output has left.
@@ -65,7 +65,7 @@ func buildImage(t *testing.T, tests string, options Options) []byte {
 		env = append(env, quoted(variable))
 	}
 	image.add("/init", unix.S_IFREG, fmt.Appendf(nil, initScript,
-		insideFlag, strings.Join(modules, " "), quoted(dir), strings.Join(env, " "), guestLimit, quoted(options.Run), exitMarker))
+		insideFlag, strings.Join(modules, " "), quoted(dir), strings.Join(env, " "), guestLimit, quoted(options.Run), quoted(options.Skip), exitMarker))
 	image.write("TRAILER!!!", 0, nil)
 	return image.Bytes()
 }

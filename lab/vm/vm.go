@@ -43,6 +43,7 @@ const (
 // Options say what to run in the machine and what it needs there.
 type Options struct {
 	Run      string   // which of the calling package's tests, as for -run; by default the calling test
+	Skip     string   // which of those to leave out, as for -skip
 	Modules  []string // kernel modules to load, with those that they depend on; none loads by itself
 	Programs []string // host programs, by name or path, put on the PATH with their shared libraries
 	Files    []string // host files or folders, copied to the same paths

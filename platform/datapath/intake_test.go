@@ -58,7 +58,7 @@ func (a *agent) burstIgnored(g *topology.Gateway, count int) {
 	rig.Eventually(a.t, "the frames are ignored", func() bool { return ignored() == want })
 }
 
-func TestAStandbyGatewayChargesOnlyWhatItTakesIn(t *testing.T) {
+func TestPathToAStandbyGatewayIsNotCharged(t *testing.T) {
 	eachMethod(t, func(t *testing.T, method Method) {
 		t.Parallel()
 		g, s := newGateway(t, method, topology.OffloadsOff)
@@ -86,7 +86,7 @@ func TestAStandbyGatewayChargesOnlyWhatItTakesIn(t *testing.T) {
 	})
 }
 
-func TestATakeoverWithNoAgentGivesNothingAway(t *testing.T) {
+func TestPathAfterATakeoverWithNoAgentIsNotFree(t *testing.T) {
 	t.Parallel()
 	g, s := newGateway(t, Auto, topology.OffloadsOff)
 	k := s.enforce(CreditSettings{Unknown: DropUnknown}, "lan0") // it follows no links, as when it is dead
@@ -114,7 +114,7 @@ func TestATakeoverWithNoAgentGivesNothingAway(t *testing.T) {
 	rig.Eventually(t, "what is forwarded is charged", func() bool { return k.usage(0).UplinkOctets == g.Uplink().Octets })
 }
 
-func TestAMirrorPortIsMetered(t *testing.T) {
+func TestPathToAMirrorPortIsMetered(t *testing.T) {
 	eachMethod(t, func(t *testing.T, method Method) {
 		t.Parallel()
 		g, s := newGateway(t, method, topology.OffloadsOff)
@@ -143,7 +143,7 @@ func TestAMirrorPortIsMetered(t *testing.T) {
 	})
 }
 
-func TestAPromiscuousBridgeChargesNothingThatItSwitches(t *testing.T) {
+func TestPathAcrossAPromiscuousBridgeIsNotCharged(t *testing.T) {
 	eachMethod(t, func(t *testing.T, method Method) {
 		t.Parallel()
 		g := topology.NewBridged(t, topology.Options{}, 1)
@@ -172,7 +172,7 @@ func TestAPromiscuousBridgeChargesNothingThatItSwitches(t *testing.T) {
 	})
 }
 
-func TestAFloodedPacketIsChargedOnce(t *testing.T) {
+func TestPathOfAFloodedPacketIsChargedOnce(t *testing.T) {
 	eachMethod(t, func(t *testing.T, method Method) {
 		t.Parallel()
 		g := topology.NewBridged(t, topology.Options{Offloads: topology.OffloadsSegmented}, 3)

@@ -18,20 +18,35 @@ import (
 func TestOnLinux61(t *testing.T) {
 	if !vm.Inside() {
 		vm.Rerun(t, vm.Options{
-			Run: "^Test[^B]|^TestB[^u]", // all but TestBuild..., which needs the compiler
+			Run:  ".",
+			Skip: "^TestBuild|^TestPath", // the first needs the compiler, and the others have a machine of their own
 			Modules: []string{
 				"veth", "tun", "bridge", "br_netfilter", "nft_masq", "vxlan", "8021q", "pppoe", "ip_gre", "crc32c_generic", "nf_tables",
 				"sch_ingress", "cls_bpf", "cls_u32", "nft_chain_nat", "nft_redir", "nft_ct", "nft_reject_inet", "nf_conntrack_netlink",
-				"nft_nat", "macvlan", "ifb", "act_mirred", "sch_tbf", "sch_htb", "ipip", "sit", "ip6_gre", "ip_vti",
-				"xfrm_user", "xfrm_interface", "esp4", "esp6", "authenc",
 			},
-			Programs: []string{"ip", "tc", "nft", "nsenter"},
 		})
 		return
 	}
 	t.Run("VLAN", testVLAN)
 	t.Run("PPPoE", testPPPoE)
 	t.Run("GRE", testGRE)
+}
+
+// The tests of the ways that a packet can take through a gateway would not fit in the time of the other machine.
+func TestPathsOnLinux61(t *testing.T) {
+	if !vm.Inside() {
+		vm.Rerun(t, vm.Options{
+			Run: "^TestPath",
+			Modules: []string{
+				"veth", "bridge", "br_netfilter", "macvlan", "ifb", "crc32c_generic",
+				"sch_ingress", "sch_tbf", "sch_htb", "cls_bpf", "cls_u32", "act_mirred",
+				"nft_chain_nat", "nft_nat", "nft_redir", "nft_ct", "nft_objref", "nft_reject_inet", "nf_conntrack_netlink",
+				"ipip", "sit", "ip6_gre", "ip_vti", "xfrm_user", "xfrm_interface", "esp4", "esp6", "authenc",
+			},
+			Programs: []string{"ip", "tc", "nft", "nsenter"},
+		})
+		return
+	}
 	t.Run("tunnel links", testTunnelLinks)
 	t.Run("IPsec policies", testIPsecPolicies)
 }

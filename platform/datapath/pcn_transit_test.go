@@ -10,7 +10,7 @@ import (
 )
 
 // The node is an edge for its own traffic, and carries other nodes' from lan0 to wan0.
-func TestPCNTransitKeepsItsMarks(t *testing.T) {
+func TestPathBetweenInteriorLinksKeepsItsMarks(t *testing.T) {
 	eachMethod(t, func(t *testing.T, method Method) {
 		t.Parallel()
 		g, s := newGateway(t, method, topology.OffloadsOff)

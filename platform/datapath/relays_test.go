@@ -81,7 +81,7 @@ func (k *keeper) expectStopAtGrant(t *testing.T, g *topology.Gateway, network st
 	}
 }
 
-func TestATransparentProxyUnderBridgeNetfilterStopsAtTheGrant(t *testing.T) {
+func TestPathToAProxyUnderBridgeNetfilterStopsAtTheGrant(t *testing.T) {
 	eachMethod(t, func(t *testing.T, method Method) {
 		t.Parallel()
 		g := topology.NewBridged(t, topology.Options{}, 0)
@@ -129,7 +129,7 @@ func TestATransparentProxyUnderBridgeNetfilterStopsAtTheGrant(t *testing.T) {
 	})
 }
 
-func TestAPortForwardedFromTheGatewaysAddressStopsAtTheGrant(t *testing.T) {
+func TestPathToAForwardedPortStopsAtTheGrant(t *testing.T) {
 	eachMethod(t, func(t *testing.T, method Method) {
 		t.Parallel()
 		g, s := newGateway(t, method, topology.OffloadsOff)

@@ -51,7 +51,7 @@ func expectShaped(t *testing.T, n *topology.Namespace, ifb string) {
 	}
 }
 
-func TestShapersOnAnIFBAreExact(t *testing.T) {
+func TestPathThroughShapersOnAnIFBIsExact(t *testing.T) {
 	eachMethod(t, func(t *testing.T, method Method) {
 		t.Parallel()
 		g, s := newGateway(t, method, topology.OffloadsSegmented)
@@ -88,7 +88,7 @@ func TestShapersOnAnIFBAreExact(t *testing.T) {
 }
 
 // Here too a packet comes to the program from an ifb, but for the first time.
-func TestAShaperAboveTheMeteredLinkHidesNothing(t *testing.T) {
+func TestPathThroughAShaperAboveTheLinkIsCounted(t *testing.T) {
 	eachMethod(t, func(t *testing.T, method Method) {
 		t.Parallel()
 		g := topology.NewBridged(t, topology.Options{}, 0)

@@ -144,16 +144,17 @@ __noinline int is_forwarded_port(const struct packet *packet)
 		return false;
 	struct forward forward = {packet->key.source, packet->key.destination, service_of(packet, packet->key.destination_port)};
 	struct forward_state *state = bpf_map_lookup_elem(&credit_forwards, &forward);
-	if (state && state->known && packet->time < state->known + FORWARD_LIFETIME_NS)
-		return true;
 	// TCP carries nothing before its first answer.
-	if (packet->key.protocol == IPPROTO_TCP || !packet->key.source_port || stays_on_link(packet))
+	__u64 unanswered = packet->key.protocol == IPPROTO_TCP || !packet->key.source_port ? 0 : packet->segments;
+	if (!state) {
+		struct forward_state first = {.unanswered = unanswered};
+		if (unanswered && !stays_on_link(packet))
+			bpf_map_update_elem(&credit_forwards, &forward, &first, BPF_NOEXIST);
 		return false;
-	struct forward_state first = {.unanswered = 1};
-	if (state)
-		state->unanswered += packet->segments;
-	else
-		bpf_map_update_elem(&credit_forwards, &forward, &first, BPF_NOEXIST);
+	}
+	if (state->known && packet->time < state->known + FORWARD_LIFETIME_NS)
+		return true;
+	state->unanswered += unanswered;
 	return false;
 }
 
