@@ -87,13 +87,14 @@ func checkHost(options Options) error {
 		return err
 	}
 	for _, finding := range append(conntrack.Inspect(), conntrack.InspectOffloads()...) {
-		switch {
-		case finding.Level == host.Broken:
+		switch finding.Level {
+		case host.Broken:
 			return errors.New(finding.String())
-		case finding.Level == host.Warning:
+		case host.Warning:
 			options.Log.Warn("conntrack may miss traffic", "detail", finding.String())
-		case finding.Level == host.Note:
+		case host.Note:
 			options.Log.Info("conntrack may be inexact", "detail", finding.String())
+		case host.OK:
 		}
 	}
 	return nil

@@ -40,15 +40,15 @@ func (d *Deductor) Run(ctx context.Context, options collectors.Options) error {
 		if datapath.Now()-began > options.ActiveTimeout+recordDelay {
 			expired = datapath.Now() - options.ActiveTimeout - recordDelay
 		}
-		err := d.tidy(options, expired)
+		err := d.tidy(options, expired, datapath.Now()-tidyInterval)
 		if err != nil {
 			return err
 		}
 	}
 }
 
-func (d *Deductor) tidy(options collectors.Options, expired time.Duration) error {
-	quiet := datapath.Now() - tidyInterval
+// tidy leaves alone the flows that have had a drop since quiet, and gives up those that have had none since expired.
+func (d *Deductor) tidy(options collectors.Options, expired, quiet time.Duration) error {
 	var flows int
 	var failure error
 	err := d.refusals.Each(func(key datapath.RefusalKey, refusal datapath.Refusal) {

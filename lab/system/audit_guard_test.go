@@ -41,42 +41,42 @@ func (s *auditSite) expectNothingRouted(families ...topology.Family) {
 	}
 }
 
-func TestGuardHoldsANewBridgePort(t *testing.T) {
-	eachAttach(t, func(t *testing.T, attach string) {
-		s := newAuditSite(t, topology.OffloadsOff)
-		g := s.gateway
-		s.bridgeLAN()
-		_, neighbour := topology.Connect(3, g.Namespace, "other0", topology.NewNamespace(t), "eth0")
-		neighbour.Namespace.Run("ip", "address", "add", "198.18.1.3/24", "dev", "eth0")
-		g.Client.Namespace.Run("ip", "neighbour", "add", "198.18.1.3", "dev", "eth0", "lladdr", neighbour.MAC.String())
-		switched := neighbour.CountReceived()
-		s.addPort("other0")
-		s.start(attach, clientOn(`"port*"`))
-		s.agent.Kill()
+func TestGuardHoldsANewBridgePort(t *testing.T) { eachAttach(t, testGuardOfAPort) }
 
-		s.renameLAN("lan0", "port1")
-		s.addPort("port1")
-		toNeighbour := topology.Path{From: g.Client.Namespace, To: neighbour.Namespace, Address: g.LAN.Address(topology.IPv4).Next().Next()}
-		rig.Eventually(t, "the port forwards", func() bool { return strings.Contains(g.Run("bridge", "link", "show", "dev", "port1"), "forwarding") })
-		toNeighbour.Burst(20, 972)
-		s.expectNothingRouted(topology.Families...)
-		if switched.Read().Octets >= 1000 {
-			t.Errorf("the bridge switched %+v", switched.Read())
-		}
+func testGuardOfAPort(t *testing.T, attach string) {
+	s := newAuditSite(t, topology.OffloadsOff)
+	g := s.gateway
+	s.bridgeLAN()
+	_, neighbour := topology.Connect(3, g.Namespace, "other0", topology.NewNamespace(t), "eth0")
+	neighbour.Namespace.Run("ip", "address", "add", "198.18.1.3/24", "dev", "eth0")
+	g.Client.Namespace.Run("ip", "neighbour", "add", "198.18.1.3", "dev", "eth0", "lladdr", neighbour.MAC.String())
+	switched := neighbour.CountReceived()
+	s.addPort("other0")
+	s.start(attach, clientOn(`"port*"`))
+	s.agent.Kill()
 
-		s.agent = s.StartAgent()
-		g.Up(topology.IPv4).UDP(3, 972).Reply(2, 972)
-		charged := s.show("alice")
-		if charged.Octets() != 5000 {
-			t.Errorf("charged %d of 5000", charged.Octets())
-		}
-		toNeighbour.UDP(1, 1)
-		s.agent.Stop()
-		s.Launch("detach", "-c", s.Config()).Succeed()
-		if tables := g.Run("nft", "list tables"); strings.Contains(tables, "tallygate") {
-			t.Errorf("detach left: %s", tables)
-		}
-	})
+	s.renameLAN("lan0", "port1")
+	s.addPort("port1")
+	toNeighbour := topology.Path{From: g.Client.Namespace, To: neighbour.Namespace, Address: g.LAN.Address(topology.IPv4).Next().Next()}
+	rig.Eventually(t, "the port forwards", func() bool { return strings.Contains(g.Run("bridge", "link", "show", "dev", "port1"), "forwarding") })
+	toNeighbour.Burst(20, 972)
+	s.expectNothingRouted(topology.Families...)
+	if switched.Read().Octets >= 1000 {
+		t.Errorf("the bridge switched %+v", switched.Read())
+	}
+
+	s.agent = s.StartAgent()
+	g.Up(topology.IPv4).UDP(3, 972).Reply(2, 972)
+	charged := s.show("alice")
+	if charged.Octets() != 5000 {
+		t.Errorf("charged %d of 5000", charged.Octets())
+	}
+	toNeighbour.UDP(1, 1)
+	s.agent.Stop()
+	s.Launch("detach", "-c", s.Config()).Succeed()
+	if tables := g.Run("nft", "list tables"); strings.Contains(tables, "tallygate") {
+		t.Errorf("detach left: %s", tables)
+	}
 }
 
 // raiseLAN makes a link the gateway's end of the client's subnet again.
@@ -86,9 +86,9 @@ func (s *auditSite) raiseLAN(name string) {
 	s.awaitCarrier(name)
 }
 
-// moveLAN takes a link from one namespace to another, where it keeps its index if that is free.
-func moveLAN(name string, from, to *topology.Namespace) {
-	from.Run("ip", "link", "set", name, "netns", to.Path())
+// moveLAN takes lan0 from one namespace to another, where it keeps its index if that is free.
+func moveLAN(from, to *topology.Namespace) {
+	from.Run("ip", "link", "set", "lan0", "netns", to.Path())
 }
 
 func TestGuardHoldsARenamedLink(t *testing.T) {
@@ -107,12 +107,12 @@ func TestGuardHoldsALinkThatBringsAnOldIndex(t *testing.T) {
 	eachAttach(t, func(t *testing.T, attach string) {
 		s := newAuditSite(t, topology.OffloadsOff)
 		g, elsewhere := s.gateway, topology.NewNamespace(t)
-		moveLAN("lan0", g.Namespace, elsewhere)
+		moveLAN(g.Namespace, elsewhere)
 		s.ip("link add lan7 index " + strconv.Itoa(g.LAN.Index) + " type bridge")
 		s.start(attach, clientOn(`"lan*"`))
 		s.agent.Kill()
 		s.ip("link del lan7")
-		moveLAN("lan0", elsewhere, g.Namespace)
+		moveLAN(elsewhere, g.Namespace)
 		s.raiseLAN("lan0")
 		if index := g.Link("lan0").Attrs().Index; index != g.LAN.Index {
 			t.Fatalf("lan0 came back with the index %d", index)
@@ -127,9 +127,9 @@ func TestALinkThatLeavesAndComesBackIsEnforcedAgain(t *testing.T) {
 		g, elsewhere := s.gateway, topology.NewNamespace(t)
 		s.ip("address add 198.18.1.1/32 dev lo") // so that it stays the gateway's own
 		s.start(attach, clientOn("lan0"), kernelOnLAN)
-		moveLAN("lan0", g.Namespace, elsewhere)
+		moveLAN(g.Namespace, elsewhere)
 		s.awaitAlarm("interface_absent")
-		moveLAN("lan0", elsewhere, g.Namespace)
+		moveLAN(elsewhere, g.Namespace)
 		s.raiseLAN("lan0")
 		s.awaitCalm()
 		s.subscriber("del", "alice").Succeed()
@@ -138,8 +138,8 @@ func TestALinkThatLeavesAndComesBackIsEnforcedAgain(t *testing.T) {
 		// With no agent, the kernel keeps a TCX program on the link and takes a filter off.
 		s.agent.Kill()
 		left := time.Now().UnixMilli()
-		moveLAN("lan0", g.Namespace, elsewhere)
-		moveLAN("lan0", elsewhere, g.Namespace)
+		moveLAN(g.Namespace, elsewhere)
+		moveLAN(elsewhere, g.Namespace)
 		s.raiseLAN("lan0")
 		if attach == "tcx" {
 			s.expectNothingRouted(topology.IPv4)

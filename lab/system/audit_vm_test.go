@@ -21,9 +21,9 @@ func TestAuditOnDebiansKernel(t *testing.T) {
 		vm.Rerun(t, vm.Options{
 			Modules: []string{
 				"veth", "bridge", "8021q", "bonding", "ipvlan", "vrf", "crc32c_generic", "sch_ingress", "cls_bpf", "nf_conntrack_netlink",
-				"nft_ct", "nft_flow_offload", "nf_flow_table_inet", "nft_chain_nat", "nft_redir", "nft_reject_inet",
+				"nft_ct", "nft_flow_offload", "nf_flow_table_inet", "nft_chain_nat", "nft_redir", "nft_reject_inet", "nft_meta_bridge",
 			},
-			Programs: []string{"nft", "ip", "nsenter", daemon.Binary(t)},
+			Programs: []string{"nft", "ip", "bridge", "nsenter", daemon.Binary(t)},
 			Env:      []string{"TALLYGATE_BINARY=/bin/tallygate"},
 		})
 		return
@@ -34,6 +34,7 @@ func TestAuditOnDebiansKernel(t *testing.T) {
 		"flowtable without counter":    testFlowtableWithoutCounter,
 		"bond, ipvlan and VRF":         testOtherStackedLinks,
 		"the guard under a VRF":        testGuardUnderAVRF,
+		"the guard of a bridge's port": func(t *testing.T) { testGuardOfAPort(t, "auto") },
 	} {
 		t.Run(name, test)
 	}
@@ -60,11 +61,12 @@ func testFlowtableOnAPort(t *testing.T) {
 	s.bridgeLAN()
 	s.addPort("lan0")
 	s.start("auto", "subscribers: {interfaces: [br0], unknown: drop}", "collectors: {kernel: {interfaces: [br0]}}")
-	s.addClient("alice")
+	id := "alice"
+	s.addClient(id)
 	charged := func(traffic func()) uint64 {
-		before := s.show("alice")
+		before := s.show(id)
 		traffic()
-		after := s.show("alice")
+		after := s.show(id)
 		return after.Octets() - before.Octets()
 	}
 	exchange := func(flow *topology.UDPFlow) func() {
@@ -91,7 +93,7 @@ func testFlowtableOnAPort(t *testing.T) {
 	mend := s.awaitFault("flowtable_bypass", "inet fw ft", "br0 in place of lan0")
 	until := time.Now().UnixMilli()
 
-	s.subscriber("del", "alice").Succeed()
+	s.subscriber("del", id).Succeed()
 	s.agent.Until("the offloaded connection stops", func() bool {
 		before := g.Total()
 		flow.Spill(2, 972)
@@ -99,7 +101,8 @@ func testFlowtableOnAPort(t *testing.T) {
 	})
 	s.expectNothingRouted(topology.IPv4)
 
-	s.addClient("alice")
+	id = "bob"
+	s.addClient(id)
 	flow = s.offloadedFlow()
 	g.Run("sh", "-ec", mend)
 	s.awaitCalm()

@@ -11,6 +11,7 @@ import (
 	"tallygate/platform/alarm"
 	"tallygate/platform/conntrack"
 	"tallygate/platform/datapath"
+	"tallygate/platform/descriptors"
 	"tallygate/platform/links"
 	"tallygate/platform/logs"
 )
@@ -103,6 +104,9 @@ func (a *Auditor) rest(ctx context.Context) bool {
 
 // round fails only if a gap cannot be stored. While the host cannot be read, the alarms stay as they are.
 func (a *Auditor) round() error {
+	if descriptors.Exhausted() {
+		return nil // a setting that cannot be read would look like a fault
+	}
 	began := datapath.Now()
 	present, linksErr := links.List()
 	rules, rulesErr := a.rules.Read()

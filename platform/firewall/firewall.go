@@ -103,7 +103,8 @@ func (f *Firewall) guardPorts() error {
 	ports := newPortsTable(f.options)
 	err := ports.install(f.table.safe)
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EAFNOSUPPORT) {
-		f.log.Warn("the kernel's nftables lack the bridge family, so a new bridge port forwards until the datapath is on it; name the bridge in subscribers.interfaces")
+		f.log.Warn("the kernel's nftables lack the bridge family or nft_meta_bridge, so a new bridge port forwards until the datapath is on it; " +
+			"name bridges in subscribers.interfaces, and not their ports")
 		return nil
 	}
 	f.tables = append(f.tables, ports)
