@@ -32,6 +32,8 @@ type Call struct {
 	hopByHop uint32
 	size     int
 	lastPeer string
+	// probed says that the caller is waiting for a late answer from this peer.
+	probed bool
 	// heardBefore is how many messages its peer had sent at the time of Probe, or else when the request left.
 	heardBefore uint64
 }
@@ -65,25 +67,29 @@ func (n *Node) HasPath(request Request) bool {
 }
 
 // Probe reports whether a peer has the request, and can still answer it. It sends that peer a
-// watchdog request, whose answer shows Passed that the peer has read this far.
+// watchdog request, whose answer shows Passed that the peer has read this far. The request then stays
+// with the peer for as long as the connection does.
 func (c *Call) Probe() (outstanding bool) {
 	c.node.mu.Lock()
 	defer c.node.mu.Unlock()
 	if c.at == nil || c.place != nil {
 		return false
 	}
-	c.heardBefore = c.at.heard
+	c.probed, c.heardBefore = true, c.at.heard
 	c.node.act(c.at, c.at.probe(time.Now()))
 	return true
 }
 
-// Passed reports whether the peer that has the request has sent anything since Probe. One that has
-// not may only be stalled, and the watchdog decides about it.
+// Passed reports whether the peer that has the request has answered a later one, and has sent anything
+// since Probe. Any other may only be slow or stalled, and the watchdog decides about it.
 func (c *Call) Passed() bool {
 	c.node.mu.Lock()
 	defer c.node.mu.Unlock()
-	return c.at == nil || c.place != nil || c.at.heard > c.heardBefore
+	return c.at == nil || c.place != nil || c.at.heard > c.heardBefore && isLater(c.at.furthest, c.hopByHop)
 }
+
+// isLater compares two of our Hop-by-Hop IDs, which wrap around.
+func isLater(id, than uint32) bool { return int32(id-than) > 0 }
 
 // Exchange sends a request and waits for its outcome, in place of Done. It must not be called
 // from the application's own Done or Handle.
@@ -157,7 +163,10 @@ func (n *Node) sendWaiting(p *peer) {
 func (n *Node) transmit(c *Call, p *peer) {
 	n.hopByHop++
 	c.place, c.hopByHop, c.lastPeer = nil, n.hopByHop, p.name
-	c.heardBefore = p.heard
+	c.probed, c.heardBefore = false, p.heard
+	if len(p.outstanding) == 0 {
+		p.furthest = c.hopByHop
+	}
 	p.outstanding[c.hopByHop] = c
 	p.outstandingSize += c.size
 	m := c.leave(p)
@@ -209,7 +218,7 @@ func (n *Node) failOver(p *peer) {
 		if c.request.Once && c.place == nil {
 			next = nil
 		}
-		if next == nil && p.conn != nil {
+		if p.conn != nil && (next == nil || c.probed && c.place == nil) {
 			continue
 		}
 		c.failedAt(p, c.place == nil)

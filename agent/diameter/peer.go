@@ -36,6 +36,7 @@ type peer struct {
 	problem    string
 	counters   Counters
 	heard      uint64 // messages of any kind
+	furthest   uint32 // it has answered no request with a later Hop-by-Hop ID
 
 	outstanding     map[uint32]*Call // by Hop-by-Hop ID
 	outstandingSize int
@@ -246,6 +247,9 @@ func (n *Node) receive(p *peer, m *Message, fault error) {
 	}
 	p.heard++
 	isRequest := m.Is(FlagRequest)
+	if !isRequest && isLater(m.HopByHop, p.furthest) {
+		p.furthest = m.HopByHop
+	}
 	if m.Command != commandDisconnect { // a DPR must not bring a suspect peer back, and draw what waits for it
 		p.received(time.Now(), !isRequest && m.Command == commandWatchdog)
 		n.settle(p)
