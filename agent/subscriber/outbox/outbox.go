@@ -70,6 +70,8 @@ type Options struct {
 	Send func(*Delivery)
 	// Owner, if set, says whose Debt a message is, or "" for nobody's. It is not asked about a provisional one.
 	Owner func(payload []byte) string
+	// Expired, if set, is told of each message that is given up. It must not call the outbox.
+	Expired func(payload []byte)
 }
 
 // Message is what an outbox keeps.

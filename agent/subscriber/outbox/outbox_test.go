@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"tallygate/agent/subscriber/outbox"
+	"tallygate/spool"
 	"tallygate/spool/spooltest"
 )
 
@@ -138,5 +139,45 @@ func TestRetriesBackOffAndEndWithAnAlarm(t *testing.T) {
 		if p.expect("[]"); !p.store.Alarms.Raised(outbox.AlarmExpired) || p.Status() != (outbox.Status{Expired: 1}) {
 			p.t.Errorf("%+v", p.Status())
 		}
+	})
+}
+
+// busyStore does something in the middle of each commit.
+type busyStore struct {
+	spool.Store
+	meanwhile func()
+}
+
+func (s busyStore) Commit(update *spool.Update) error {
+	s.meanwhile()
+	return s.Store.Commit(update)
+}
+
+func TestAStopStoresWhatWasDeliveredDuringACommit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := &post{t: t, store: spooltest.New(t), sent: make(chan *outbox.Delivery, 2)}
+		ctx, cancel := context.WithCancel(t.Context())
+		var deliveries []*outbox.Delivery
+		store := busyStore{p.store, func() {
+			deliveries[1].Done()
+			cancel()
+		}}
+		var err error
+		p.Outbox, err = outbox.Open(outbox.Options{Name: "test", Store: store, Send: func(d *outbox.Delivery) { p.sent <- d }})
+		if err != nil {
+			t.Fatal(err)
+		}
+		done := make(chan error)
+		go func() { done <- p.Run(ctx) }()
+		p.add("a1", "b1")
+		deliveries = p.expect("[a1 b1]")
+		deliveries[0].Done()
+		err = <-done
+		if err != nil {
+			t.Fatal(err)
+		}
+		p.start()
+		defer p.stop()
+		p.expect("[]")
 	})
 }

@@ -73,10 +73,15 @@ func (o *Outbox) Run(ctx context.Context) error {
 		case <-timer.C:
 		case <-o.wake:
 		}
+		last := ctx.Err() != nil
 		// A stream moves on only when its last step is on disk, so a restart never sends out of order.
 		o.settle(&commit)
-		if err := commit.Store(o.options.Store); err != nil || ctx.Err() != nil {
+		err := commit.Store(o.options.Store)
+		if err != nil || last {
 			return err
+		}
+		if ctx.Err() != nil { // what was delivered during that commit must not be sent again
+			continue
 		}
 		if err := o.refill(); err != nil {
 			return err
@@ -134,6 +139,9 @@ func (o *Outbox) rewrite(commit *Commit, e *entry) {
 
 func (o *Outbox) expireLocked(e *entry) {
 	o.status.Expired++
+	if o.options.Expired != nil {
+		o.options.Expired(e.Payload)
+	}
 	o.options.Alarms.Raise(AlarmExpired, o.options.Name, fmt.Sprintf(
 		"%d reports got no answer within %v and were given up, the last for %q; bill them from the usage records",
 		o.status.Expired, o.options.Lifetime, e.Stream))
