@@ -32,6 +32,8 @@ type Client struct {
 	node   *diameter.Node
 	ledger Ledger
 	log    *slog.Logger
+	// moneyLog is not throttled: an operator settles from its lines.
+	moneyLog *slog.Logger
 
 	mu      sync.Mutex // also guards every exchange
 	closed  bool
@@ -54,7 +56,7 @@ func New(options Options, node *diameter.Node, ledger Ledger, log *slog.Logger) 
 	options.Succession = cmp.Or(options.Succession, new(Succession))
 	c := &Client{
 		format: format{Options: options, optional: includedAVPs(options.Include), originHost: node.OriginHost(), stateID: node.StateID()},
-		node:   node, ledger: ledger, log: logs.Throttled(log), gateway: options.GatewayAddresses,
+		node:   node, ledger: ledger, log: logs.Throttled(log), moneyLog: log, gateway: options.GatewayAddresses,
 		parked: make(map[*exchange]struct{}), underWay: make(map[*exchange]struct{}), ordering: make(map[string]int),
 		overtaking: overtaking{began: time.Now(), repeats: &options.Succession.repeats},
 	}

@@ -2,6 +2,7 @@ package gy_test
 
 import (
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"strings"
 	"testing"
@@ -14,6 +15,7 @@ import (
 	"tallygate/agent/subscriber"
 	"tallygate/agent/subscriber/outbox"
 	"tallygate/lab/ocs"
+	"tallygate/lab/rig"
 )
 
 // againstUnkind runs a test against a server with the habits of real ones.
@@ -276,5 +278,87 @@ func TestARefusalOfARepeatedInitialRequestIsNotTheLastWord(t *testing.T) {
 			w.pass(time.Minute)
 			w.expectSettled()
 		})
+	}
+}
+
+func TestASlowServerThatAnswersInOrderGetsNoRepeat(t *testing.T) {
+	againstUnkind(t, setup{change: func(o *gy.Options) { o.Tx, o.RequestTimeout = time.Second, 3*time.Second }}, func(w *world) {
+		ids := w.addCrowd(8)
+		w.edit(func(*ocs.Request, *ocs.Answer) { time.Sleep(4 * time.Second) }) // it reads nothing meanwhile
+		w.removeAll(ids)
+		w.pass(2 * time.Minute)
+		if len(w.ocs.Requests()) != 2*len(ids) {
+			w.t.Errorf("the OCS had %q", w.history(w.ocs))
+		}
+	})
+}
+
+func TestARequestThatIsOverdueStaysWithASuspectPeer(t *testing.T) {
+	againstUnkind(t, setup{}, func(w *world) {
+		resume := make(chan struct{})
+		w.edit(func(*ocs.Request, *ocs.Answer) { <-resume })
+		if w.tryAdd("alice", alice) == nil {
+			w.t.Error("alice was admitted")
+		}
+		w.pass(45 * time.Second)
+		close(resume)
+		w.pass(time.Minute)
+		w.expectAt(w.backup)
+		w.expect("I0 1?", "T1 1=0:final")
+	})
+}
+
+func TestATerminationNamesAGroupWhoseLastReportIsInDoubt(t *testing.T) {
+	againstUnkind(t, setup{change: sendOnce}, func(w *world) {
+		w.giveOnce(ocs.Credit{Group: 1, Octets: 1000, More: ocs.AVPs{ocs.HoldFor(1)}})
+		w.add()
+		w.expectPassed(web, 1, packet)
+		w.ocs.Script(func(*ocs.Request) ocs.Answer { return ocs.Answer{Drop: true} })
+		w.pass(2 * time.Second)
+		w.behave()
+		w.pass(5 * time.Minute)
+		w.expect("I0 1?", "U1 1=100:holding time", "T2 1=0:final")
+		w.expectDoubt(true)
+	})
+}
+
+func TestEachFinalReportThatIsLostHasALogLine(t *testing.T) {
+	for name, fault := range map[string]func(*world){
+		"rejected": func(w *world) { w.ocs.Script(func(*ocs.Request) ocs.Answer { return ocs.Answer{Result: 5012} }) },
+		"expired":  func(w *world) { w.ocs.Stop() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			var log strings.Builder
+			inWorld(t, setup{inMemory: true, log: slog.New(slog.NewTextHandler(&log, nil))}, func(w *world) {
+				ids := w.addCrowd(15)
+				fault(w)
+				w.removeAll(ids)
+				w.pass(2 * time.Hour)
+				if strings.Count(log.String(), "octets=100 ") != len(ids) {
+					w.t.Errorf("the log has:\n%s", &log)
+				}
+			})
+		})
+	}
+}
+
+// addCrowd admits subscribers who pass one packet each.
+func (w *world) addCrowd(count int) (ids []string) {
+	address := alice
+	for i := range count {
+		id := fmt.Sprint("user", i)
+		address = address.Next()
+		w.bank.Open(id, ample)
+		rig.Check(w.t, w.tryAdd(id, address))
+		w.Kernel.Downlink(address, web, packet)
+		ids = append(ids, id)
+	}
+	return ids
+}
+
+func (w *world) removeAll(ids []string) {
+	for _, id := range ids {
+		_, err := w.Ledger.Delete(w.t.Context(), id)
+		rig.Check(w.t, err)
 	}
 }

@@ -3,7 +3,6 @@ package gy
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"tallygate/agent/diameter"
@@ -291,12 +290,12 @@ func (e *exchange) conclude(end conclusion) {
 		r.Fail(subscriber.Failure{Delivery: subscriber.Rejected, Reason: "the CCR-I may still be on its way"})
 		return
 	}
-	if r.Kind == subscriber.Final && !end.result.IsSuccess() && slices.ContainsFunc(r.Reports, hasTraffic) {
+	used := r.Used()
+	if r.Kind == subscriber.Final && !end.result.IsSuccess() && used != (subscriber.Usage{}) {
 		c.counts.FinalRejected++
-		c.log.Warn("the OCS rejected a final report; bill it from the usage records, unless the OCS has debited it",
-			"session", r.ID, "subscriber", r.Subscriber.ID, "result", resultText(end.result), "repeat", e.attempt.wasRepeated())
+		c.moneyLog.Warn("the OCS rejected a final report; bill it from the usage records, unless the OCS has debited it",
+			"session", r.ID, "subscriber", r.Subscriber.ID, "octets", used.Octets(), "seconds", used.Seconds,
+			"result", resultText(end.result), "repeat", e.attempt.wasRepeated())
 	}
 	r.Answer(end.answer)
 }
-
-func hasTraffic(report subscriber.Report) bool { return report.Used != subscriber.Usage{} }

@@ -49,6 +49,8 @@ type setup struct {
 	change               func(*gy.Options)
 	// reconnect is a second if it is not set.
 	reconnect time.Duration
+	// log may be nil.
+	log *slog.Logger
 }
 
 // world is the real client, ledger and peer layer, with a primary and a backup OCS, on a fake clock.
@@ -56,6 +58,7 @@ type world struct {
 	*subscribertest.Gateway
 	t      *testing.T
 	bank   *ocs.Bank
+	log    *slog.Logger
 	client *gy.Client
 	node   *diameter.Node
 	// delivered is what the kernel has passed for alice.
@@ -67,7 +70,7 @@ type world struct {
 
 func inWorld(t *testing.T, s setup, test func(w *world)) {
 	synctest.Test(t, func(t *testing.T) {
-		w := &world{t: t, bank: ocs.NewBank()}
+		w := &world{t: t, bank: ocs.NewBank(), log: s.log}
 		w.bank.Open("alice", s.plan)
 		w.ocs, w.backup = w.startOCS("ocs1"), w.startOCS("ocs2")
 		options := gy.Defaults(gy.Standard)
@@ -100,7 +103,7 @@ func (s setup) ledgerOptions() subscriber.Options {
 		categories = append(categories, subscriber.Category{Name: "music", RatingGroup: 30})
 	}
 	return subscriber.Options{
-		Policies: map[string]subscriber.Policy{"metered": policy}, DefaultPolicy: "metered",
+		Policies: map[string]subscriber.Policy{"metered": policy}, DefaultPolicy: "metered", Log: s.log,
 		CategoryMaps: map[string]subscriber.CategoryMap{"two": {Categories: categories}},
 	}
 }
@@ -119,7 +122,7 @@ func (w *world) connect(options gy.Options, reconnect time.Duration, ledger *sub
 		Peers: []diameter.Peer{peer("ocs1", 2), peer("ocs2", 1)}, Reconnect: reconnect, Dial: w.dial,
 	})
 	rig.Check(w.t, err)
-	w.client = gy.New(options, w.node, ledger, slog.New(slog.DiscardHandler))
+	w.client = gy.New(options, w.node, ledger, cmp.Or(w.log, slog.New(slog.DiscardHandler)))
 	rig.Check(w.t, ledger.Register(gy.Name, w.client, outbox.Replay{Lifetime: time.Hour}))
 	w.node.Start()
 }

@@ -82,6 +82,7 @@ func (l *line) deliver(delivery *outbox.Delivery) {
 		l.tryFinal(&c, delivery)
 	case l.once && c.first.Kind == Update:
 		l.abandon(c.first)
+		c.final.takeOver(c.first.successor(c.first.Number, c.first.Tag)) // its quotas, and none of its usage
 		c.first = nil
 		c.final.Resent = c.final.Resent || c.silences >= patience
 		c.final.unsent = !c.final.Resent
@@ -91,6 +92,19 @@ func (l *line) deliver(delivery *outbox.Delivery) {
 	default:
 		l.tryBoth(&c, delivery)
 	}
+}
+
+// noteExpired leaves the operator what a closing that is given up had to report.
+func (l *line) noteExpired(payload []byte) {
+	var c closing
+	err := compact.Read(payload, c.code)
+	if err != nil {
+		return
+	}
+	if c.first != nil {
+		l.noteUnconfirmed(c.first)
+	}
+	l.noteUnconfirmed(&c.final)
 }
 
 func (l *line) try(request Request, delivery *outbox.Delivery, ended func(outcome)) {

@@ -123,7 +123,8 @@ func (l *Ledger) Register(credit string, protocol Protocol, replay outbox.Replay
 	unrepeatable, ok := protocol.(Unrepeatable)
 	line.once = ok && unrepeatable.DebitsRepeats()
 	line.outbox, err = outbox.Open(outbox.Options{
-		Name: credit, Store: l.options.Store, Alarms: l.options.Alarms, Replay: replay, Window: Window, Send: line.deliver, Owner: line.ownerOf,
+		Name: credit, Store: l.options.Store, Alarms: l.options.Alarms, Replay: replay, Window: Window,
+		Send: line.deliver, Owner: line.ownerOf, Expired: line.noteExpired,
 	})
 	if err == nil {
 		l.lines[credit] = line

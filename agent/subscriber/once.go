@@ -100,17 +100,28 @@ func (l *line) tryFinal(c *closing, delivery *outbox.Delivery) {
 
 // abandon tells the operator of usage that the server may or may not have debited.
 func (l *line) abandon(request *Request) {
-	var used Usage
-	for i := range request.Reports {
-		used = used.Plus(request.Reports[i].Used)
-	}
-	if used == (Usage{}) {
+	if request.Used() == (Usage{}) {
 		return
 	}
-	l.log.Warn("the server never confirmed a report; check whether it was billed", "subscriber", request.Subscriber.ID,
-		"session", request.ID, "request", request.Number, "octets", used.Octets(), "seconds", used.Seconds)
+	l.noteUnconfirmed(request)
 	l.alarms.Raise(outbox.AlarmExpired, l.credit+" updates", fmt.Sprintf(
 		"%d reports were never confirmed, the last in %q; the log names each", l.abandoned.Add(1), request.ID))
+}
+
+func (l *line) noteUnconfirmed(request *Request) {
+	used := request.Used()
+	if used != (Usage{}) {
+		l.log.Warn("the server never confirmed a report; check whether it was billed", "subscriber", request.Subscriber.ID,
+			"session", request.ID, "request", request.Number, "octets", used.Octets(), "seconds", used.Seconds)
+	}
+}
+
+// Used is the sum of the request's reports.
+func (r *Request) Used() (used Usage) {
+	for i := range r.Reports {
+		used = used.Plus(r.Reports[i].Used)
+	}
+	return used
 }
 
 // codeSending stores Resent and unsent as one number, in the place of the flag that Resent once was.
