@@ -1,6 +1,7 @@
 package radius
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"net/netip"
@@ -117,7 +118,6 @@ func (s *Sources) Now() (ipv4, ipv6 netip.Addr) {
 	return s.ipv4, s.ipv6
 }
 
-// towards has the kernel choose a source. No packet is sent.
 func (s *Sources) towards(target netip.Addr) netip.Addr {
 	if s.bind.IsValid() && !s.bind.IsUnspecified() {
 		return s.bind.WithZone("")
@@ -126,13 +126,18 @@ func (s *Sources) towards(target netip.Addr) netip.Addr {
 	if target.Is6() || s.bind.Is6() {
 		none = netip.IPv6Unspecified()
 	}
+	return cmp.Or(routedSource(target), none)
+}
+
+// routedSource has the kernel choose a source, and returns none if there is no route. No packet is sent.
+func routedSource(target netip.Addr) netip.Addr {
 	if !target.IsValid() {
-		return none
+		return netip.Addr{}
 	}
 	const accountingPort = 1813
 	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(target, accountingPort)))
 	if err != nil {
-		return none
+		return netip.Addr{}
 	}
 	source := transport.AddrPort(conn.LocalAddr()).Addr()
 	_ = conn.Close() // nothing was written

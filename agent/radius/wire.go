@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -31,6 +32,8 @@ type wire struct {
 	link   *link
 	out    chan []byte
 	hungUp chan struct{}
+	// heard says that a packet has come since the writer last looked.
+	heard atomic.Bool
 }
 
 // send never blocks. A packet that finds no room is as good as lost on the way.
@@ -83,16 +86,36 @@ func (w *wire) serve(ctx context.Context) error {
 }
 
 func (w *wire) write(ctx context.Context, conn net.Conn) error {
+	looked := time.Now()
 	for {
 		select {
 		case <-ctx.Done():
 			return nil
 		case packet := <-w.out:
-			if _, err := conn.Write(packet); err != nil && !w.refusal(err) {
+			if time.Since(looked) > sourceLifetime {
+				looked = time.Now()
+				heard := w.heard.Swap(false)
+				if !heard && w.sourceMoved(conn) {
+					return errHungUp
+				}
+			}
+			_, err := conn.Write(packet)
+			if err != nil && !w.refusal(err) {
 				return err
 			}
 		}
 	}
+}
+
+// sourceMoved reports whether a new socket would send from another address. A connected one keeps
+// its own when the route changes, and over IPv6 even when the host has lost that address.
+func (w *wire) sourceMoved(conn net.Conn) bool {
+	bind := w.client.options.Bind
+	if bind.IsValid() && !bind.IsUnspecified() {
+		return false
+	}
+	source := routedSource(transport.RemoteAddrPort(conn).Addr())
+	return source.IsValid() && source != transport.AddrPort(conn.LocalAddr()).Addr().Unmap().WithZone("")
 }
 
 // refusal passes on an ICMP port unreachable, which leaves the socket usable.
@@ -132,6 +155,7 @@ func (w *wire) readStream(conn net.Conn) error {
 }
 
 func (w *wire) deliver(packet []byte) {
+	w.heard.Store(true)
 	w.client.event(func(now time.Time) { w.client.machine.receive(w.link, packet, now) })
 }
 
