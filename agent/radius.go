@@ -116,7 +116,8 @@ func prepaidOptions(c *config.Config) *prepaid.Options {
 			Password: p.Prepaid.Password.Bytes(), CHAP: p.Prepaid.Authentication == "chap", IdleTimeout: p.Prepaid.IdleTimeout,
 			Interim: p.InterimInterval,
 		}
-		if policy.Accounting = policy.Prepaid; p.Accounting != nil {
+		policy.Accounting = policy.Prepaid && section.Accounts()
+		if p.Accounting != nil {
 			policy.Accounting = *p.Accounting
 		}
 		options.Policies[name] = policy

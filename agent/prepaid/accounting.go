@@ -81,6 +81,10 @@ func (a *Accounting) Observe(commit *outbox.Commit, event *subscriber.Event) {
 	}
 	switch event.Kind {
 	case subscriber.Began:
+		if a.options.mergesQuotas(&event.Stay) {
+			a.noisy.Warn("the RADIUS server gave two categories the same quota, and may bill only one of them: set radius.prepaid.session_per_service",
+				"subscriber", event.Subscriber.ID)
+		}
 		a.options.openRow(event)
 		// It has a stream of its own, so that a server which ignores it still gets the rest.
 		a.add(commit, event, rfc2866.AcctStatusType_Value_Start, outbox.Message{Stream: event.ID + " start"})

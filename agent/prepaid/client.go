@@ -40,12 +40,12 @@ func (c *Client) Terms(policy string) subscriber.Terms {
 }
 
 // Name implements subscriber.Protocol. Sessions have the Acct-Session-Id of their stay's accounting,
-// since a server may open a row for each one that it accepts.
+// if there is any, since a server may open a row for each one that it accepts.
 func (c *Client) Name(session *subscriber.Session) string {
 	switch {
 	case session.Category.Name == "":
 		return session.Stay
-	case c.options.SessionPerService:
+	case c.options.SessionPerService || !c.options.Policies[session.Subscriber.Policy].Accounting:
 		return fmt.Sprintf("%s-%x", session.Stay, session.Serial)
 	default:
 		return fmt.Sprintf("%s%s%x", session.Stay, sharedMark, session.Serial)

@@ -2,6 +2,7 @@ package prepaid
 
 import (
 	"regexp"
+	"slices"
 
 	"tallygate/agent/subscriber"
 )
@@ -28,4 +29,18 @@ func (o *Options) openRow(event *subscriber.Event) {
 func (o *Options) mayHaveRow(event *subscriber.Event) bool {
 	sessions := o.prepaidSessions(&event.Stay)
 	return len(sessions) > 0 && (event.Unanswered || sessions[0].server != "")
+}
+
+// mergesQuotas reports whether a server seems to take two categories for one, since they share an Acct-Session-Id.
+func (o *Options) mergesQuotas(stay *subscriber.Stay) bool {
+	type quotaName struct{ session, id, state string }
+	var seen []quotaName
+	for _, session := range o.prepaidSessions(stay) {
+		name := quotaName{acctSessionID(session.Session), string(session.quotaID), string(session.state)}
+		if name.id != "" && slices.Contains(seen, name) {
+			return true
+		}
+		seen = append(seen, name)
+	}
+	return false
 }

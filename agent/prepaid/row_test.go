@@ -157,6 +157,16 @@ func TestEachSessionOfItsOwnGetsAStop(t *testing.T) {
 	}, func(o *Options) { o.SessionPerService = true })
 }
 
+func TestWithoutAccountingEachCategoryHasItsOwnSession(t *testing.T) {
+	inSite(t, func(s *site) {
+		s.add("services", subscriber.Identity{})
+		requests := s.auth.take()
+		if len(requests) != 2 || text(requests[0], sessionID) == text(requests[1], sessionID) {
+			s.Errorf("got %+v", requests)
+		}
+	}, func(o *Options) { o.Policies["services"] = Policy{Prepaid: true, PerService: true} })
+}
+
 func TestACategoryIsNotRefusedForTheLoginOfItsSibling(t *testing.T) {
 	loggedIn := textAVP(rfc2865.ReplyMessage_Type, "You are already logged in - access denied")
 	for _, c := range []struct {
