@@ -29,13 +29,18 @@ type accept struct {
 	grows bool
 }
 
+// emptyBalance is what the example server says, once it has checked the password.
+const emptyBalance = "The balance is empty"
+
 // answer translates a verified reply.
 func (o *Options) answer(request *subscriber.Request, known *memory, outcome radius.Outcome) subscriber.Answer {
 	if request.Kind == subscriber.Final {
 		return subscriber.Answer{}
 	}
 	if outcome.Reply.Code != codec.CodeAccessAccept {
-		return refusal(request, subscriber.Refused, whyRefused(outcome.Reply))
+		refused := refusal(request, subscriber.Refused, whyRefused(outcome.Reply))
+		refused.Crowded = alreadyLoggedIn(outcome) || rejectsWith(outcome, emptyBalance)
+		return refused
 	}
 	a := &accept{request: request, known: known, server: outcome.Server}
 	err := a.read(o, outcome.Reply.Attributes)

@@ -94,11 +94,13 @@ func (s *siblings) forget(stay string) {
 }
 
 // alreadyLoggedIn knows FreeRADIUS's refusal by its words, since RADIUS has no code for it.
-func alreadyLoggedIn(outcome radius.Outcome) bool {
+func alreadyLoggedIn(outcome radius.Outcome) bool { return rejectsWith(outcome, "already logged in") }
+
+func rejectsWith(outcome radius.Outcome, words string) bool {
 	if outcome.Err != nil || outcome.Reply.Code != codec.CodeAccessReject {
 		return false
 	}
 	return slices.ContainsFunc(standard(outcome.Reply.Attributes, rfc2865.ReplyMessage_Type), func(message []byte) bool {
-		return bytes.Contains(message, []byte("already logged in"))
+		return bytes.Contains(message, []byte(words))
 	})
 }

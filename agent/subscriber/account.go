@@ -65,7 +65,9 @@ type account struct {
 	// unsettled says that something has been closed which the kernel may still be counting.
 	unsettled bool
 	// stale says that the kernel's signals are about terms that have since been replaced.
-	stale                      bool
+	stale bool
+	// crowded is Answer.Crowded of the last refusal in this stay.
+	crowded                    bool
 	failures                   uint8
 	usageAt, progressAt, endAt time.Duration
 	turn                       *turn
@@ -124,7 +126,7 @@ func stayID(serial uint64) string { return fmt.Sprintf("%016X", serial) }
 // begin starts a stay. The kernel's buckets must be standing still.
 func (s *step) begin(subscriber *Subscriber, scheme *scheme) {
 	s.subscriber, s.successor, s.leaving = subscriber.withAnchor(s.newAnchor(subscriber)), nil, false
-	s.filing, s.turn = new(Filing), nil
+	s.filing, s.turn, s.crowded = new(Filing), nil, false
 	s.phase, s.serial, s.started = starting, s.issuer.serial(), s.now
 	s.admitted, s.inForce, s.cause, s.reason = false, false, 0, ""
 	s.filter, s.deadline, s.idleTimeout, s.idleSince = nil, 0, 0, s.now.boot

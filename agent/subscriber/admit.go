@@ -37,15 +37,26 @@ func (l *Ledger) add(ctx context.Context, subscriber Subscriber, keepAddresses b
 			return View{}, fmt.Errorf("%s is refused: %w", subscriber.ID, err)
 		}
 	}
+	view, err := l.request(ctx, subscriber, keepAddresses, requested)
+	if errors.Is(err, errOwnLogin) {
+		return l.request(ctx, subscriber, keepAddresses, verified)
+	}
+	return view, err
+}
+
+// request admits a subscriber on the loop, and waits for the outcome.
+func (l *Ledger) request(ctx context.Context, subscriber Subscriber, keepAddresses bool, kind candidacy) (View, error) {
 	type admission struct {
 		View
 		account *account
 	}
 	admitted, err := call(ctx, l, func(reply func(admission, error)) {
-		err := l.admit(l.merged(subscriber, keepAddresses), requested, func(s *step) bool {
+		err := l.admit(l.merged(subscriber, keepAddresses), kind, func(s *step) bool {
 			switch {
 			case s.phase == online:
 				reply(admission{s.view(), s.account}, nil)
+			case s.phase >= ended && s.candidacy != noCandidate && l.refusedForOwnLogin(s.account):
+				reply(admission{}, errOwnLogin)
 			case s.phase >= ended && s.candidacy != noCandidate:
 				reply(admission{}, fmt.Errorf("%s is refused, and nothing has changed: %s", subscriber.ID, s.reason))
 			case s.phase >= ended:
@@ -102,7 +113,7 @@ func (l *Ledger) admit(subscriber *Subscriber, kind candidacy, waiter func(*step
 	if err != nil {
 		return err
 	}
-	if l.needsCandidate(a, subscriber, scheme, kind) || a == nil && kind == requested && l.logsInOver(evicted, subscriber, scheme) {
+	if l.needsCandidate(a, subscriber, scheme, kind) || a == nil && kind != configured && l.logsInOver(evicted, subscriber, scheme) {
 		l.nominate(subscriber, scheme, kind, waiter)
 		return nil
 	}

@@ -20,6 +20,8 @@ type Answer struct {
 	Controls
 	// DefaultIdleTimeout, in the answer to an Initial request, applies unless a server gives its own.
 	DefaultIdleTimeout time.Duration
+	// Crowded, with Refused, says that the password is right, and that another session of the user may be in the way.
+	Crowded bool
 	// StillOpen, in the answer to a request that MayBeBehind, asks for another under a later number, without usage.
 	StillOpen bool
 }

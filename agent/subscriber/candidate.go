@@ -2,8 +2,11 @@ package subscriber
 
 import (
 	"cmp"
+	"errors"
 	"net/netip"
 	"slices"
+
+	"tallygate/platform/alarm"
 )
 
 // candidacy marks an account that stands for a change of a subscriber's user or password. It has no
@@ -17,7 +20,15 @@ const (
 	requested
 	// configured is a static subscriber's, and is tried until it is accepted.
 	configured
+	// verified is a request whose password the server has found right. No account is marked so.
+	verified
 )
+
+// AlarmChangeRefused means that a static subscriber is still billed as its old user.
+const AlarmChangeRefused alarm.Name = "subscriber_change_refused"
+
+// errOwnLogin is the refusal of a new password only because the incumbent holds the user's login or balance.
+var errOwnLogin = errors.New("the user is logged in already")
 
 // needsCandidate reports whether a server must accept a description before it replaces the account's.
 func (l *Ledger) needsCandidate(a *account, next *Subscriber, scheme *scheme, kind candidacy) bool {
@@ -33,7 +44,14 @@ func (l *Ledger) needsCandidate(a *account, next *Subscriber, scheme *scheme, ki
 	}
 	// A password that comes with the policy, or with a first credit server, replaces none that the subscriber brought.
 	newPassword := old.Password != next.Password && was.Password != is.Password && a.scheme.credit == scheme.credit
-	return !was.namesSame(is) || newPassword
+	return !was.namesSame(is) || newPassword && kind != verified
+}
+
+// refusedForOwnLogin reports whether a candidate's password is right, and it brings no other user.
+func (l *Ledger) refusedForOwnLogin(candidate *account) bool {
+	incumbent := l.withID(candidate.subscriber.ID)
+	return candidate.crowded && incumbent != nil && incumbent.serving() &&
+		!l.needsCandidate(incumbent, candidate.subscriber, candidate.scheme, verified)
 }
 
 // logsInOver reports whether a newcomer brings a password for an address that another user holds.
@@ -46,6 +64,9 @@ func (l *Ledger) logsInOver(holders []*account, newcomer *Subscriber, scheme *sc
 
 // nominate starts a candidate, or joins the one that asks the same already.
 func (l *Ledger) nominate(next *Subscriber, scheme *scheme, kind candidacy, waiter func(*step) bool) {
+	if kind == verified {
+		kind = requested
+	}
 	a := l.candidates[next.ID]
 	var change func(*step)
 	if a != nil && a.candidacy == kind && a.subscriber.Policy == next.Policy && l.login(scheme.credit, a.subscriber) == l.login(scheme.credit, next) {
@@ -101,6 +122,7 @@ func (l *Ledger) elect(id string) {
 		return
 	}
 	delete(l.candidates, id)
+	l.options.Alarms.Clear(AlarmChangeRefused, id)
 	evicted, err := l.inTheWay(a.subscriber, incumbent)
 	if err != nil {
 		l.step(a, func(s *step) { s.leave(Declined, err.Error()) })
@@ -116,6 +138,19 @@ func (l *Ledger) elect(id string) {
 			s.turn = &turn{since: s.now.boot, wentAhead: true} // the incumbent still held the same user's credit
 		}
 	})
+}
+
+// watchCandidate keeps the alarm up from a static subscriber's first refusal until its candidate is elected or dismissed.
+func (l *Ledger) watchCandidate(a *account) {
+	id := a.subscriber.ID
+	switch {
+	case a.candidacy != configured || l.candidates[id] != a:
+	case a.leaving:
+		l.options.Alarms.Clear(AlarmChangeRefused, id)
+	case a.phase == ended:
+		l.options.Alarms.Raise(AlarmChangeRefused, id,
+			"it is still billed as its old user. Correct the new one, in the configuration or at the server, which refused it: "+a.reason)
+	}
 }
 
 // pendingChange says why a static subscriber is not the user of the configuration yet, or returns "".

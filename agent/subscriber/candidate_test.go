@@ -82,6 +82,23 @@ func TestAnAcceptedLoginTakesOverWhereverTheAgentIsKilled(t *testing.T) {
 	}
 }
 
+func TestOnlyTheSameUserMayBeLoggedInAlready(t *testing.T) {
+	for user, want := range map[string]sub.Password{"alice": "new", "bob": ""} {
+		oneCategory.run(t, func(t *testing.T, b *bench) {
+			b.admit(octets(webGroup, 1000))
+			stay := b.show().Stay
+			added := b.adding(aliceAs(user, "new"))
+			b.expect(sub.Initial).Answer(sub.Answer{Verdict: sub.Refused, Crowded: true})
+			same(t, "added", added() == nil, want != "")
+			b.expectSilence()
+			same(t, "stay", b.show().Stay, stay)
+			b.Reboot()
+			b.answer(sub.Final)
+			same(t, "the next password", b.expect(sub.Initial).Subscriber.Password, want)
+		})
+	}
+}
+
 func TestAPendingLoginFollowsItsSubscriber(t *testing.T) {
 	oneCategory.run(t, func(t *testing.T, b *bench) {
 		b.admit(octets(webGroup, 1000))
@@ -159,9 +176,11 @@ func TestAStaticSubscriberChangesItsUserOnceAccepted(t *testing.T) {
 		b.refuse()
 		b.pass(web, 300)
 		same(t, "told", b.show().User == "alice" && strings.Contains(b.show().Reason, "wrong password"), true)
+		same(t, "alarm", b.Store.Alarms.Raised(sub.AlarmChangeRefused), true)
 		reload(b, aliceAs("alice", "new"))
 		time.Sleep(2 * time.Minute)
 		b.expectSilence()
+		same(t, "alarm once it is taken back", b.Store.Alarms.Raised(sub.AlarmChangeRefused), false)
 
 		reload(b, aliceAs("bob", "right"))
 		b.refuse()
@@ -169,6 +188,7 @@ func TestAStaticSubscriberChangesItsUserOnceAccepted(t *testing.T) {
 		b.answer(sub.Initial, octets(webGroup, 500))
 		final := b.answer(sub.Final)
 		same(t, "billed", fmt.Sprint(final.Subscriber.User, final.Reports[0].Used.Uplink, b.show().User), "alice300bob")
+		same(t, "alarm once it is accepted", b.Store.Alarms.Raised(sub.AlarmChangeRefused), false)
 
 		reload(b, aliceAs("carol", "wrong"))
 		b.refuse()

@@ -158,6 +158,7 @@ func (l *Ledger) stepAt(a *account, change func(*step)) {
 	l.noteDebts(a)
 	l.sendInitials(s)
 	l.tellWaiters(s)
+	l.watchCandidate(a)
 	l.rename(a, names)
 	if a.phase == gone && len(a.sessions) == 0 && s.passed(a.endAt) && !a.installed && a.counted == uncounted {
 		r.commit.Delete(accountTable, accountKey(a.handle))
@@ -200,9 +201,6 @@ func (l *Ledger) publish(s *step) {
 		event := &s.events[i]
 		for _, observer := range l.observers {
 			observer.Observe(commit, event)
-		}
-		if event.Kind == Abandoned && s.candidacy == configured && !s.leaving {
-			l.log.Warn("a static subscriber keeps its old identity, since the new one is refused", "subscriber", event.Subscriber.ID, "because", s.reason)
 		}
 		if event.Kind == Ended {
 			l.options.Log.Debug("subscriber offline", "subscriber", event.Subscriber.ID, "cause", event.Cause.String())

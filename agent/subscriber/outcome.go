@@ -44,6 +44,7 @@ func (s *step) answer(c *session, answer *Answer) {
 	}
 	switch answer.Verdict {
 	case Refused:
+		s.crowded = answer.Crowded
 		s.end(c, Denied, cmp.Or(brief(answer.Reason), "the server refused it"))
 	case Vetoed:
 		s.end(c, Declined, cmp.Or(brief(answer.Reason), "the agent declined it"))

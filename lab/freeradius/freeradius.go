@@ -97,6 +97,12 @@ func (s *Server) AddAccount(user, password string, octets uint64) {
 	s.sql(fmt.Sprintf("INSERT INTO accounts (user, password, octets) VALUES ('%s', '%s', %d)", user, password, octets))
 }
 
+// SetPassword changes an account's password.
+func (s *Server) SetPassword(user, password string) {
+	s.t.Helper()
+	s.sql(fmt.Sprintf("UPDATE accounts SET password = '%s' WHERE user = '%s'", password, user))
+}
+
 // TopUp adds to a balance of octets.
 func (s *Server) TopUp(user string, octets uint64) {
 	s.t.Helper()

@@ -38,6 +38,32 @@ func TestRadacctHasOneRowWhenTheWANAddressChanges(t *testing.T) {
 	}
 }
 
+func TestRadacctFollowsANewIPv6AddressWithNoRestart(t *testing.T) {
+	s := newStockSite(t, topology.IPv6, likeDaloRADIUS)
+	s.stock.Check(freeradius.User, "Simultaneous-Use", "1")
+	s.start("credit: prepaid", "retransmit: 1s")
+	s.admit()
+	s.wantRows("alice 0")
+	s.moveWAN(topology.IPv6, 9)
+	s.sendOctets(5000)
+	s.leave()
+	s.admit()
+	s.wantRows("alice 5000 User-Request", "alice 0")
+}
+
+func TestRadacctKeepsItsRowWhenTheOnlyLoginGetsANewPassword(t *testing.T) {
+	s := newStockSite(t, topology.IPv4, likeDaloRADIUS)
+	s.stock.Check(freeradius.User, "Simultaneous-Use", "1")
+	s.start("credit: prepaid", "")
+	s.admit()
+	s.sendOctets(5000)
+	s.stock.Check(freeradius.User, "Cleartext-Password", "looking glass")
+	s.login(freeradius.User, freeradius.User, "looking glass").Succeed()
+	s.reboot(func() {})
+	s.untilOnline(freeradius.User)
+	s.wantRows("alice 5000 NAS-Reboot", "alice 0")
+}
+
 func TestRadacctHasOneRowWhenTheGatewayOrTheCircuitIsRenamed(t *testing.T) {
 	s := newStockSite(t, topology.IPv4, freeradius.StockOptions{})
 	s.stock.Reply(freeradius.User, "Class", "gold")
@@ -174,5 +200,48 @@ func TestPrepaidAfterARebootWaitsForTheLostFinalReport(t *testing.T) {
 	got := fmt.Sprint(quotas[0].Used, quotas[0].EndReason, last.Granted, last.EndReason)
 	if got != "4000 7 4996000 0" {
 		t.Errorf("got %+v", quotas)
+	}
+}
+
+// The example server reads the service key from attribute 30, so here it has only Acct-Session-Id to go by.
+func TestPrepaidNamesTheCureForAServerThatMergesCategories(t *testing.T) {
+	const balance, cure = 1_000_000, "radius.prepaid.session_per_service"
+	s := newPrepaidSite(t, topology.IPv4)
+	sections := func(perService bool) []string {
+		return []string{
+			twoServices, "policies: {hotspot: {credit: prepaid, category_map: two}}",
+			fmt.Sprintf("radius: {servers: [%s], prepaid: {service_key: 77, session_per_service: %v}}", s.ServerEntry(), perService),
+		}
+	}
+	s.open(balance, freeradius.Options{}, sections(false)...)
+	s.admit()
+	s.agent.Until("the log names the cure", func() bool { return strings.Contains(s.agent.Stderr(), cure) })
+	s.leave()
+	s.agent.Stop()
+
+	s.Charge(sections(true)...)
+	s.agent = s.StartAgent()
+	s.admit()
+	s.sendOctets(50_000)
+	s.Gateway.Up(topology.IPv6).UDP(30, 1000-48)
+	s.leave()
+	s.agent.Until("both categories are debited", func() bool { return s.server.Balance(freeradius.User) == balance-80_000 })
+	if strings.Contains(s.agent.Stderr(), cure) {
+		t.Errorf("the log is\n%s", s.agent.Stderr())
+	}
+}
+
+func TestPrepaidTakesAPasswordWhileTheSessionHoldsTheWholeBalance(t *testing.T) {
+	s := newPrepaidSite(t, topology.IPv4)
+	s.open(prepaidSlice, freeradius.Options{}, "policies: {hotspot: {credit: prepaid}}", "radius: {servers: ["+s.ServerEntry()+"]}")
+	s.admit()
+	stay := s.view().Stay
+	s.server.SetPassword(freeradius.User, "looking glass")
+	if s.login(freeradius.User, freeradius.User, "wrong").Wait() != 1 {
+		t.Error("a wrong password was taken")
+	}
+	s.login(freeradius.User, freeradius.User, "looking glass").Succeed()
+	if s.view().Stay != stay {
+		t.Errorf("got %+v", s.view())
 	}
 }
