@@ -21,6 +21,7 @@ const (
 	traitTakesAll
 	traitUnrouted
 	traitPromiscuous
+	traitCarrier
 )
 
 // factsEntry is struct link_facts in bpf/facts.h.
@@ -93,6 +94,9 @@ func factsOf(link *intake.Intake) factsEntry {
 	}
 	if link.TakesAll {
 		entry.Traits |= traitTakesAll
+	}
+	if link.Carrier {
+		entry.Traits |= traitCarrier
 	}
 	if !link.Routed {
 		entry.Traits |= traitUnrouted

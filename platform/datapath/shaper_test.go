@@ -4,6 +4,11 @@ import (
 	"context"
 	"testing"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
 	"tallygate/lab/rig"
 	"tallygate/lab/topology"
 )
@@ -44,6 +49,17 @@ func addIFB(n *topology.Namespace, name string) {
 		tc qdisc add dev %[1]s root tbf rate 1gbit burst 20k limit 10m`, name)
 }
 
+// addAcceptingFilter puts another tool's program after ours, on sending. It returns TC_ACT_OK.
+func addAcceptingFilter(t *testing.T, port *topology.Port) {
+	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.SchedCLS, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, 0), asm.Return()}})
+	rig.Check(t, err)
+	defer program.Close()
+	rig.Check(t, port.Namespace.Netlink.FilterAdd(&netlink.BpfFilter{
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: port.Index, Parent: netlink.HANDLE_MIN_EGRESS, Priority: 10, Protocol: unix.ETH_P_ALL},
+		Fd:          program.FD(), Name: "accept", DirectAction: true,
+	}))
+}
+
 func expectShaped(t *testing.T, n *topology.Namespace, ifb string) {
 	t.Helper()
 	if n.Link(ifb).Attrs().Statistics.TxPackets == 0 {
@@ -80,6 +96,11 @@ func TestPathThroughShapersOnAnIFBIsExact(t *testing.T) {
 		exchange(g.Up(topology.IPv6))
 		k.expectDelivered(g.Total)
 		expectShaped(t, g.Namespace, "down1")
+
+		// A filter's verdict erases the stamp.
+		addAcceptingFilter(t, g.LAN)
+		exchange(g.Up(topology.IPv4))
+		k.expectDelivered(g.Total)
 
 		// The gateway's own packets stay free.
 		k.update(one(Bucket{Mode: Spent}))

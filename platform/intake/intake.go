@@ -17,6 +17,8 @@ type Intake struct {
 	Stations []links.MAC
 	// TakesAll says that a frame for any address may go further, as on a bridge's port.
 	TakesAll bool
+	// Carrier says that another link sends through this one.
+	Carrier bool
 	// Routed says that the link, or one that lies on it, has an IP address and either forwards or is a bridge.
 	Routed bool
 	// Bridge is the index of the bridge or other switch that the link is a port of, or 0.
@@ -75,6 +77,7 @@ func newSurvey(present map[int]links.Link, routes routing) Survey {
 		routed := routes.addressed[upper.Index] && (routes.forwarding[upper.Index] || upper.Kind == "bridge")
 		for _, lower := range survey.downFrom(upper, members) {
 			lower.TakesAll = lower.TakesAll || takesAll
+			lower.Carrier = lower.Carrier || lower != upper || upper.Bridge != 0
 			lower.Routed = lower.Routed || routed
 			if upper.Up && upper.Ethernet && upper.MAC != lower.MAC {
 				lower.Stations = append(lower.Stations, upper.MAC)

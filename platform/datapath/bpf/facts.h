@@ -6,6 +6,7 @@ enum trait {
 	TRAIT_TAKES_ALL = 1 << 1, // frames for any address may go further, as on a bridge's port
 	TRAIT_UNROUTED = 1 << 2,
 	TRAIT_PROMISCUOUS = 1 << 3,
+	TRAIT_CARRIER = 1 << 4, // another link sends through it
 };
 
 struct link_facts {

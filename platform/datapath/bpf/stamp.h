@@ -7,6 +7,7 @@
 #include <linux/in.h>
 
 #include "facts.h"
+#include "link.h"
 #include "packet.h"
 
 #define GRED_QUEUE 0x000f
@@ -44,15 +45,28 @@ static __always_inline bool has_stamp(const struct __sk_buff *skb, enum directio
 	return skb->tc_index > GRED_QUEUE && (skb->tc_index & ~GRED_QUEUE) == stamp_of(skb, direction);
 }
 
-// An ifb hands a packet back to the start of sending, with itself as the link of arrival. That alone
-// does not tell a second pass, since the shaper may be that of a bridge or a VLAN above this link.
-// What an ifb hands back to receiving, the kernel itself leads past the programs.
-static __always_inline bool is_back_from_shaper(const struct __sk_buff *skb)
+// Tells a packet that no link above this one can have sent: no bridge or VLAN, no tunnel, which has a socket
+// or a protocol of its own, and no container's macvlan.
+static __always_inline bool was_routed_here(struct __sk_buff *skb)
 {
-	if (!has_stamp(skb, EGRESS) || !skb->ingress_ifindex)
+	const struct link_facts *link = facts_of(skb->ifindex);
+	if (!link || link->traits & TRAIT_CARRIER || skb->sk || !is_ip(skb->protocol))
+		return false;
+	__u64 source = 0;
+	return !link->mac || (bpf_skb_load_bytes(skb, ETH_ALEN, &source, ETH_ALEN) == 0 && source == link->mac);
+}
+
+// An ifb hands a packet back to the start of sending, with itself as the link of arrival. That alone does not
+// tell a second pass, since the shaper may be that of a link above this one. Nor does the stamp alone, which
+// another program's verdict can erase. What an ifb hands back to receiving, the kernel leads past the programs.
+__noinline int is_back_from_shaper(struct __sk_buff *skb)
+{
+	if (!skb->ingress_ifindex)
 		return false;
 	const struct link_facts *from = facts_of(skb->ingress_ifindex);
-	return !from || from->traits & TRAIT_IFB;
+	if (!from)
+		return has_stamp(skb, EGRESS);
+	return from->traits & TRAIT_IFB && (has_stamp(skb, EGRESS) || was_routed_here(skb));
 }
 
 static __always_inline bool is_ipsec(const struct packet *packet)
