@@ -62,9 +62,9 @@ func (s *prepaidSite) sendOctets(octets int) {
 
 func (s *prepaidSite) clientAddress() string { return s.Gateway.Client.Address(topology.IPv4).String() }
 
-// login adds the client under an ID, as a portal does.
-func (s *prepaidSite) login(id, user, password string) *daemon.Process {
-	cmd := s.Command("subscriber", "add", id, "--address", s.clientAddress(), "--user", user, "--password-stdin", "--socket", s.Socket())
+// login adds the client under an ID as alice, as a portal does.
+func (s *prepaidSite) login(id, password string) *daemon.Process {
+	cmd := s.Command("subscriber", "add", id, "--address", s.clientAddress(), "--user", freeradius.User, "--password-stdin", "--socket", s.Socket())
 	cmd.Stdin = strings.NewReader(password + "\n")
 	return daemon.Start(s.t, cmd)
 }

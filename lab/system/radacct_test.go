@@ -58,7 +58,7 @@ func TestRadacctKeepsItsRowWhenTheOnlyLoginGetsANewPassword(t *testing.T) {
 	s.admit()
 	s.sendOctets(5000)
 	s.stock.Check(freeradius.User, "Cleartext-Password", "looking glass")
-	s.login(freeradius.User, freeradius.User, "looking glass").Succeed()
+	s.login(freeradius.User, "looking glass").Succeed()
 	s.reboot(func() {})
 	s.untilOnline(freeradius.User)
 	s.wantRows("alice 5000 NAS-Reboot", "alice 0")
@@ -137,17 +137,17 @@ func TestRadacctBillsANewUserOnlyOnceAccepted(t *testing.T) {
 	s.start("credit: prepaid", "")
 	s.runHook("", "dnsmasq", "add", clientMAC, s.clientAddress())
 	s.sendOctets(10_000)
-	wrong := s.login(clientMAC, freeradius.User, "wrong")
+	wrong := s.login(clientMAC, "wrong")
 	if wrong.Wait() != 1 || !strings.Contains(wrong.Stderr(), "Access-Reject") || s.stock.Rejects() != 1 {
 		t.Errorf("a wrong password gave %q", wrong.Stderr())
 	}
 	s.sendOctets(1_000_000)
 	s.wantRows(clientMAC + " 0")
 
-	s.login(clientMAC, freeradius.User, freeradius.Password).Succeed()
+	s.login(clientMAC, freeradius.Password).Succeed()
 	s.runHook("", "dnsmasq", "old", clientMAC, s.clientAddress())
 	s.sendOctets(3000)
-	if s.login(clientMAC, freeradius.User, "wrong").Wait() != 1 {
+	if s.login(clientMAC, "wrong").Wait() != 1 {
 		t.Error("a wrong password replaced the right one")
 	}
 	s.reboot(func() {})
@@ -237,10 +237,10 @@ func TestPrepaidTakesAPasswordWhileTheSessionHoldsTheWholeBalance(t *testing.T) 
 	s.admit()
 	stay := s.view().Stay
 	s.server.SetPassword(freeradius.User, "looking glass")
-	if s.login(freeradius.User, freeradius.User, "wrong").Wait() != 1 {
+	if s.login(freeradius.User, "wrong").Wait() != 1 {
 		t.Error("a wrong password was taken")
 	}
-	s.login(freeradius.User, freeradius.User, "looking glass").Succeed()
+	s.login(freeradius.User, "looking glass").Succeed()
 	if s.view().Stay != stay {
 		t.Errorf("got %+v", s.view())
 	}
