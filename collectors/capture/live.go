@@ -125,6 +125,7 @@ func (l *Live) Run(ctx context.Context) error {
 	following, stopFollowing := context.WithCancel(context.WithoutCancel(ctx))
 	followed := make(chan error)
 	ctx, stop := context.WithCancel(ctx)
+	defer stop()
 	for _, follow := range []func(context.Context) error{l.roster.follow, l.sieve.follow} {
 		go func() {
 			err := follow(following)

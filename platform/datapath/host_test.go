@@ -68,8 +68,8 @@ func TestMain(m *testing.M) {
 	if method := os.Getenv(childMethod); method != "" {
 		if err := meterLoopback(Method(method)); err != nil {
 			fmt.Println(err)
-			var refusal *ebpf.VerifierError
-			if errors.As(err, &refusal) {
+			refusal, refused := errors.AsType[*ebpf.VerifierError](err)
+			if refused {
 				fmt.Printf("%-30v\n", refusal) // the last lines of its log
 			}
 			os.Exit(1)

@@ -15,10 +15,10 @@ import (
 // virtualMAC is that of a VRRP router (RFC 9568 section 7.3).
 const virtualMAC = "00:00:5e:00:01:33"
 
-// sendVia makes the client send its uplink to a MAC address.
-func sendVia(g *topology.Gateway, mac string) {
+// sendToVirtualMAC makes the client send its uplink there.
+func sendToVirtualMAC(g *topology.Gateway) {
 	for _, family := range topology.Families {
-		g.Client.Namespace.SetNeighbour("eth0", g.LAN.Address(family), mac)
+		g.Client.Namespace.SetNeighbour("eth0", g.LAN.Address(family), virtualMAC)
 	}
 }
 
@@ -64,7 +64,7 @@ func TestPathToAStandbyGatewayIsNotCharged(t *testing.T) {
 		g, s := newGateway(t, method, topology.OffloadsOff)
 		k := s.keep("lan0")
 		g.Up(topology.IPv4).UDP(1, 100)
-		sendVia(g, virtualMAC)
+		sendToVirtualMAC(g)
 		k.burstIgnored(g, 100)
 		k.expectDelivered(g.Total)
 
@@ -92,7 +92,7 @@ func TestPathAfterATakeoverWithNoAgentIsNotFree(t *testing.T) {
 	k := s.enforce(CreditSettings{Unknown: DropUnknown}, "lan0") // it follows no links, as when it is dead
 	k.admit(one(unlimited))
 	addVirtualRouter(g, "lan0")
-	sendVia(g, virtualMAC)
+	sendToVirtualMAC(g)
 	flow := g.Up(topology.IPv4).DialUDP()
 	stop := flow.Flood(topology.Load{Size: 100, Pause: time.Millisecond})
 	rig.Eventually(t, "the frames arrive", func() bool { return g.Link("vrrp").Attrs().Statistics.RxPackets > 20 })
@@ -119,7 +119,7 @@ func TestPathToAMirrorPortIsMetered(t *testing.T) {
 		t.Parallel()
 		g, s := newGateway(t, method, topology.OffloadsOff)
 		a := s.start("lan0")
-		sendVia(g, virtualMAC)
+		sendToVirtualMAC(g)
 		rig.Eventually(t, "the link is doubted", func() bool {
 			a.burstIgnored(g, 50)
 			return a.alarms.Raised(intake.AlarmMaybeMirror)
@@ -167,7 +167,7 @@ func TestPathAcrossAPromiscuousBridgeIsNotCharged(t *testing.T) {
 		g.Shell("ip link set br-lan promisc off")
 		addVirtualRouter(g.Gateway, "br-lan")
 		k.awaitStation(s, "br-lan", true)
-		sendVia(g.Gateway, virtualMAC)
+		sendToVirtualMAC(g.Gateway)
 		crossBoth()
 	})
 }
