@@ -16,7 +16,8 @@ const longestPause = 900 * time.Millisecond
 // heal ends the faults, and requires that the subscriber gets service again and can then leave.
 func (s *Schedule) heal() {
 	s.Note("calm")
-	s.Calm, s.disk.Writing = true, nil
+	s.Calm = true
+	s.disk.calm()
 	s.disk.FailAt(0, false)
 	if s.Quirks {
 		s.outlastQuirks()

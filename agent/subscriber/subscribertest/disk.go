@@ -32,6 +32,13 @@ func (d *Disk) FailAt(n int, stored bool) {
 	d.untilFailure, d.keepLast, d.failed = n, stored, d.failed && n > 0
 }
 
+// calm ends what goes on during commits, while a ledger is running.
+func (d *Disk) calm() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.Writing = nil
+}
+
 // Failed reports whether a commit has failed, which no agent survives.
 func (d *Disk) Failed() bool {
 	d.mu.Lock()
@@ -41,8 +48,11 @@ func (d *Disk) Failed() bool {
 
 // Commit implements spool.Store.
 func (d *Disk) Commit(update *spool.Update) error {
-	if d.Writing != nil {
-		d.Writing()
+	d.mu.Lock()
+	writing := d.Writing
+	d.mu.Unlock()
+	if writing != nil {
+		writing()
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
