@@ -24,6 +24,9 @@ const restoredDetail = "state_dir is an old copy, from a backup, an image or a s
 	"What was undelivered when the newer state was replaced is lost, and credit sessions were closed without it: " +
 	"settle the time of the state_restored gap from the servers' records. A restart clears this alarm"
 
+const witnessLost = "the witness beside the control socket has gone without a reboot, so the state may be an old copy, " +
+	"and what open connections carried since their last records is not billed; keep the socket's folder across restarts"
+
 // checkIdentity comes before anything is committed, and before anything reads the spool.
 func (a *assembly) checkIdentity() error {
 	options, err := a.witnessOptions()
@@ -41,6 +44,9 @@ func (a *assembly) checkIdentity() error {
 	}
 	if a.witnesses.MayBeOutrun() {
 		conntrack.Disown(&update)
+		if verdict == identity.Unknown && a.Config.Collectors.Conntrack != nil {
+			a.Log.Warn(witnessLost, "socket", options.Socket)
+		}
 	}
 	if err != nil {
 		return err

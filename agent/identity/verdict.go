@@ -47,6 +47,9 @@ type lineage struct {
 	// LastPinned is where the latest earlier generation that had maps ended. A start that could
 	// not reach them has left them saying that.
 	LastPinned ancestor `json:"lastPinned"`
+	// Ancestors are where the latest earlier generations ended. A witness that has been out of use,
+	// as beside an earlier control socket, still names one of them.
+	Ancestors []ancestor `json:"ancestors"`
 	// Witnessed says that the generation began with a witness in the runtime folder.
 	Witnessed bool `json:"witnessed"`
 	// Heard is what the witnesses said before this generation. A kill can leave them saying it.
@@ -61,6 +64,13 @@ type lineage struct {
 type ancestor struct {
 	Generation uint64 `json:"generation"`
 	Commits    uint64 `json:"commits"`
+}
+
+const maxAncestors = 64
+
+// covers reports whether the state had come as far as a witness says.
+func (a ancestor) covers(t testimony) bool {
+	return t.Generation == a.Generation && t.Commits <= a.Commits
 }
 
 const testimonyVersion = 1
@@ -128,7 +138,7 @@ func (e *evidence) runtimeSays() Verdict {
 }
 
 func (e *evidence) heeds(t testimony) bool {
-	outgrown := t.Generation == e.LastPinned.Generation && t.Commits <= e.LastPinned.Commits
+	outgrown := e.LastPinned.covers(t) || slices.ContainsFunc(e.Ancestors, func(a ancestor) bool { return a.covers(t) })
 	return t.Version == testimonyVersion && !outgrown && !slices.Contains(e.Heard, t)
 }
 

@@ -33,6 +33,8 @@ func TestVerdicts(t *testing.T) {
 		"the maps have gone":                {func(e *evidence) { e.runtime, e.pinsLost = agreeing, true }, Unknown},
 		"another agent had the socket":      {func(e *evidence) { e.runtime = stranger }, Unknown},
 		"a kill right after a new identity": {func(e *evidence) { e.runtime, e.Heard = otherGeneration, []testimony{otherGeneration} }, Unknown},
+		"back at an earlier socket":         {func(e *evidence) { e.runtime, e.Ancestors = otherGeneration, []ancestor{{7, 50}, {9, 5}} }, Unknown},
+		"an ancestor went on elsewhere":     {func(e *evidence) { e.runtime, e.Ancestors = otherGeneration, []ancestor{{9, 4}} }, Stale},
 		"the folder is ahead":               {func(e *evidence) { e.runtime, e.pinned = ahead, agreeing }, Stale},
 		"the maps are ahead":                {func(e *evidence) { e.runtime, e.pinned = agreeing, ahead }, Stale},
 		"a lasting folder is ahead":         {func(e *evidence) { e.runtime, e.boot = ahead, 8 }, Stale},

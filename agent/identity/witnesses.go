@@ -142,8 +142,10 @@ func (w *Witnesses) nextGeneration(verdict Verdict) lineage {
 		Spool: e.Spool, Generation: drawID(), LastPinned: e.LastPinned, Boot: e.boot, Witnessed: w.runtime != nil,
 		Heard: []testimony{e.pinned, e.runtime}, Unannounced: e.Unannounced || verdict == Stale,
 	}
+	ended := ancestor{e.Generation, e.progress.Commits}
+	next.Ancestors = slices.Concat([]ancestor{ended}, e.Ancestors[:min(len(e.Ancestors), maxAncestors-1)])
 	if e.Epoch != 0 {
-		next.LastPinned = ancestor{e.Generation, e.progress.Commits}
+		next.LastPinned = ended
 	}
 	if next.Spool == 0 {
 		next.Spool = drawID()

@@ -186,6 +186,23 @@ func TestARestoreIsFoundWithoutTheRuntimeFolderAndByDetach(t *testing.T) {
 	}
 }
 
+func TestAReturnToAnEarlierSocketIsNoRestore(t *testing.T) {
+	t.Parallel()
+	site := daemon.NewSite(t, nil)
+	site.Configure(site.Billing())
+	site.StartAgent().Stop()
+	text, err := os.ReadFile(site.Config())
+	rig.Check(t, err)
+	other := site.Write("other.yaml", []byte(strings.Replace(string(text), "control.sock", "other.sock", 1)))
+	agent := site.Launch("run", "-c", other)
+	agent.Until("the agent is ready", func() bool { return strings.Contains(agent.Stderr(), "msg=ready") })
+	agent.Stop()
+	site.StartAgent()
+	if raisesRestored(site) {
+		t.Errorf("the alarms are %+v", site.Status().Alarms)
+	}
+}
+
 func TestBackupOfARunningAgentReplacesAGateway(t *testing.T) {
 	t.Parallel()
 	rig.NeedTools(t, "nsenter")
