@@ -137,6 +137,7 @@ func TestABadBackupChangesNothing(t *testing.T) {
 		{[]byte(strings.Repeat("state_dir: here\n", 100)), "not a file that"},
 		{sound[:len(sound)/2], "cut short"},
 		{sound[:len(sound)-2048], "cut short"},
+		{sound[:len(sound)-1], "cut short"},
 		{flipped, "checksum"},
 		{archiveWith(t, "2\n", tar.Header{Name: "state/spool.db"}), `the format "2"`},
 		{archiveWith(t, version, tar.Header{Name: "state/../beside"}), "no file of a state folder"},

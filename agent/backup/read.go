@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"os"
 	"path"
 	"slices"
 	"strings"
@@ -14,6 +15,12 @@ import (
 
 // maxText bounds the version's entry and the checksum's.
 const maxText = 64
+
+// A tar archive pads each entry to whole blocks, and ends with two empty ones.
+const (
+	tarBlock = 512
+	tarEnd   = 2 * tarBlock
+)
 
 var errCutShort = errors.New("the backup is cut short")
 
@@ -25,9 +32,30 @@ func Verify(from io.Reader) (names []string, err error) {
 	})
 }
 
+// MayReplace returns an error if a new backup at this path would destroy anything but an earlier one.
+func MayReplace(path string) error {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil // there is no file, or writing one will fail too
+	}
+	if !info.Mode().IsRegular() {
+		return errors.New("it is a folder or a device: name a file for the backup")
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if info.Size() > 0 && readVersion(tar.NewReader(file)) != nil {
+		return errors.New("it exists, and is no backup: name another file, or remove this one first")
+	}
+	return nil
+}
+
 // read passes each file to take, which must read all of it. Only the end shows whether they were sound.
 func read(from io.Reader, take func(name string, mode fs.FileMode, content io.Reader) error) (names []string, err error) {
-	archive := tar.NewReader(bufio.NewReaderSize(from, 1<<20))
+	buffered := bufio.NewReaderSize(from, 1<<20)
+	archive := tar.NewReader(buffered)
 	err = readVersion(archive)
 	if err != nil {
 		return nil, err
@@ -56,6 +84,9 @@ func read(from io.Reader, take func(name string, mode fs.FileMode, content io.Re
 		}
 	}
 	stated, err := io.ReadAll(io.LimitReader(archive, maxText))
+	if err == nil {
+		_, err = buffered.Discard(tarBlock - len(stated) + tarEnd) // the tar reader does not miss these
+	}
 	switch {
 	case err != nil:
 		return nil, explainEnd(err)

@@ -15,7 +15,6 @@ import (
 	"tallygate/agent/backup"
 	"tallygate/agent/config"
 	"tallygate/platform/folder"
-	"tallygate/spool"
 )
 
 // savedBackup is what `spool backup --json` prints.
@@ -90,9 +89,9 @@ func backupSource(cmd *cobra.Command, file, socket string, folders []string) (fu
 // saveBackup replaces an earlier backup only with one that it has read back whole.
 func saveBackup(path string, write func(io.Writer) error) (savedBackup, error) {
 	saved := savedBackup{Path: path}
-	info, err := os.Stat(path)
-	if err == nil && (!info.Mode().IsRegular() || filepath.Base(path) == spool.Path("")) {
-		return saved, errors.New("it is a folder, a device or a spool: name a file for the backup")
+	err := backup.MayReplace(path)
+	if err != nil {
+		return saved, err
 	}
 	draft, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".*.new")
 	if err != nil {

@@ -218,6 +218,10 @@ func TestBackupOfARunningAgentReplacesAGateway(t *testing.T) {
 	if refused.Wait() != 1 || !strings.Contains(refused.Stderr(), "stop the running agent") {
 		t.Errorf("a restore beside a running agent said: %s", refused.Stderr())
 	}
+	refused = site.Ask("spool", "backup", site.Config())
+	if refused.Wait() != 1 || !strings.Contains(refused.Stderr(), "is no backup") {
+		t.Errorf("a backup over the configuration said: %s", refused.Stderr())
+	}
 	agent.Kill()
 	failed := site.Ask("spool", "backup", file)
 	if failed.Wait() != 1 || !strings.Contains(failed.Stderr(), "no agent is answering") {
