@@ -5,11 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"tallygate/platform/alarm"
 	"tallygate/platform/descriptors"
 )
-
-const alarmDescriptorsLow alarm.Name = "descriptors_low"
 
 const (
 	descriptorsInterval = time.Second
@@ -32,9 +29,9 @@ func (a *assembly) watchDescriptors() error {
 			known = turnedAway
 			if trouble != "" {
 				raised = time.Now()
-				a.alarms.Raise(alarmDescriptorsLow, "", fmt.Sprintf("the agent may have only %d file descriptors, %s: %s", descriptors.Limit(), trouble, descriptors.Cure))
+				a.alarms.Raise(descriptors.AlarmLow, "", fmt.Sprintf("the agent may have only %d file descriptors, %s: %s", descriptors.Limit(), trouble, descriptors.Cure))
 			} else if time.Since(raised) > descriptorsHold {
-				a.alarms.Clear(alarmDescriptorsLow, "")
+				a.alarms.Clear(descriptors.AlarmLow, "")
 			}
 		}
 	})

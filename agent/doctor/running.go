@@ -12,8 +12,10 @@ import (
 	"tallygate/collectors/refused"
 	"tallygate/platform/alarm"
 	"tallygate/platform/audit"
+	"tallygate/platform/descriptors"
 	"tallygate/platform/host"
 	"tallygate/platform/intake"
+	"tallygate/spool"
 )
 
 // agentPatience bounds the wait for an agent that is stuck.
@@ -22,6 +24,9 @@ const agentPatience = 3 * time.Second
 var foundByWatching = []alarm.Name{
 	audit.AlarmForeignProgram, audit.AlarmCountersDiffer, audit.AlarmForwardedPort, intake.AlarmMaybeMirror, refused.AlarmDropsBilled,
 }
+
+// ofTheProcess are about the agent's own state, disk and limits, which may differ from what doctor sees.
+var ofTheProcess = []alarm.Name{identity.AlarmRestored, descriptors.AlarmLow, spool.AlarmDiskFull, spool.AlarmWriteFailed}
 
 // AskAgent returns what the configuration's agent has found by watching traffic or at its start, which one look at the
 // host cannot show. If no agent answers there is nothing.
@@ -33,7 +38,7 @@ func AskAgent(ctx context.Context, c *config.Config) (findings []host.Finding) {
 		return nil
 	}
 	for _, raised := range status.Alarms {
-		if raised.Name == identity.AlarmRestored {
+		if slices.Contains(ofTheProcess, raised.Name) {
 			findings = append(findings, host.Finding{Check: string(raised.Name), Level: host.Warning, Detail: raised.Detail})
 		}
 		if slices.Contains(foundByWatching, raised.Name) {

@@ -92,6 +92,12 @@ func TestIdleConnectionsDoNotStarveTheAgent(t *testing.T) {
 		t.Errorf("another host got %s", status)
 	}
 	s.awaitLog("alarm=descriptors_low")
+	s.agent.Until("doctor says the same", func() bool {
+		holdIdle(t, s.Gateway.Namespace, &net.TCPAddr{IP: net.IPv4(127, 0, 2, 1)}, "127.0.0.1:9100", 1) // so that the alarm stays
+		doctor := s.Launch("doctor", "-c", s.Config())
+		doctor.Wait()
+		return strings.Contains(doctor.Stdout(), "LimitNOFILE")
+	})
 
 	holdIdle(t, s.Gateway.Namespace, &net.UnixAddr{Net: "unix"}, s.Socket(), 1100)
 	s.awaitLog("LimitNOFILE")

@@ -8,7 +8,12 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
+
+	"tallygate/platform/alarm"
 )
+
+// AlarmLow means that the limit is in the agent's way.
+const AlarmLow alarm.Name = "descriptors_low"
 
 // The listeners' shares leave half of the limit to the agent's own files, maps and connections, and to the control socket.
 var (
