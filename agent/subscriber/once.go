@@ -84,6 +84,9 @@ func (l *line) tryFinal(c *closing, delivery *outbox.Delivery) {
 	f.ended = func(o outcome) {
 		switch {
 		case o.answer != nil && o.answer.StillOpen && c.final.MayBeBehind():
+			l.log.Warn("the server did not take a final report after a reboot for the session's end, so it is closed again without usage. "+
+				"If state_dir is an old copy, the usage may be billed already, and sessions that began after the copy must be closed on the server",
+				"subscriber", c.final.Subscriber.ID, "session", c.final.ID, "request", c.final.Number, "octets", c.final.Used().Octets())
 			c.disown(l.Tag())
 			delivery.Continue(compact.Append(nil, c.code))
 		case o.answer != nil:

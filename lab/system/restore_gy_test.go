@@ -167,6 +167,9 @@ func TestGySessionIsClosedAfterARebootAndARestore(t *testing.T) {
 				s.report()
 			}
 			s.finish(true)
+			if !strings.Contains(s.agent.Stderr(), "old copy") {
+				t.Errorf("the agent left no record of the report:\n%s", s.agent.Stderr())
+			}
 		})
 	}
 }
