@@ -27,6 +27,7 @@ import (
 	"tallygate/exporter/crane/client"
 	"tallygate/exporter/ipfix"
 	"tallygate/platform/alarm"
+	"tallygate/platform/audit"
 	"tallygate/platform/datapath"
 	"tallygate/spool"
 )
@@ -59,6 +60,7 @@ type Agent struct {
 	namer atomic.Pointer[subscriber.Ledger]
 	// deductor takes the datapath's drops off the records of those sources.
 	deductor refused.Deductor
+	order    audit.Order
 	// gySuccession outlives each Gy client.
 	gySuccession gy.Succession
 	// swapping is nil unless a reload holds mu, or waits for it.

@@ -17,27 +17,33 @@ func (a *assembly) startAudit() error {
 		return nil
 	}
 	auditor, err := audit.Open(audit.Options{
-		Scope: scope, Datapath: a.datapath, Credit: a.credit, ReportGap: a.reportGap, Alarms: a.alarms, Log: a.Log,
+		Scope: scope, Datapath: a.datapath, Credit: a.credit, Order: &a.order, ReportGap: a.reportGap, Alarms: a.alarms, Log: a.Log,
 	})
 	if err != nil {
 		return fmt.Errorf("audit: %w", err)
 	}
 	a.tasks.start("audit", auditor.Run)
-	return a.deductDrops(auditor)
+	if a.credit != nil {
+		options := a.sourceOptions()
+		a.tasks.start("dropped packets", func(ctx context.Context) error { return a.deductor.Run(ctx, options) })
+	}
+	return nil
 }
 
-// deductDrops keeps what the datapath drops out of the records of conntrack and of a capture.
-func (a *assembly) deductDrops(auditor *audit.Auditor) error {
+// deductDrops keeps what the datapath drops out of the flow records. It comes before any source starts.
+func (a *assembly) deductDrops() error {
 	if a.credit == nil {
 		return nil // a table from before a reload stays in use, for the flows that are still open
+	}
+	err := a.order.Look(doctor.PlanOf(a.Config).Scope(), a.credit)
+	if err != nil {
+		return fmt.Errorf("subscribers: %w", err)
 	}
 	refusals, err := a.credit.Refusals()
 	if err != nil {
 		return fmt.Errorf("subscribers: %w", err)
 	}
-	a.deductor.Use(refusals, auditor)
-	options := a.sourceOptions()
-	a.tasks.start("dropped packets", func(ctx context.Context) error { return a.deductor.Run(ctx, options) })
+	a.deductor.Use(refusals, &a.order)
 	return nil
 }
 

@@ -65,7 +65,7 @@ func newParts() []*part {
 				(*assembly).spareMemory, (*assembly).removeLeftovers,
 				(*assembly).takeOverDiameter, (*assembly).openLedger, (*assembly).openForecast,
 				(*assembly).startGy, (*assembly).startRADIUS, (*assembly).startSubscribers, (*assembly).startForecast,
-				(*assembly).listenForCoA, (*assembly).startKernel, (*assembly).startPCN, (*assembly).followInterfaces,
+				(*assembly).listenForCoA, (*assembly).deductDrops, (*assembly).startKernel, (*assembly).startPCN, (*assembly).followInterfaces,
 				(*assembly).connectDiameter, (*assembly).startPCNReplay, (*assembly).drainGyLater,
 			},
 		},

@@ -77,7 +77,9 @@ func (a *assembly) startKernel() error {
 	if err := a.openDatapath(); err != nil {
 		return err
 	}
-	source, err := kernel.Open(kernel.Options{Options: a.sourceOptions(), Datapath: a.datapath, Interfaces: section.Interfaces, UserName: a.subscriberOf})
+	options := a.sourceOptions()
+	options.Store = a.deductor.ForKernel(options.Store)
+	source, err := kernel.Open(kernel.Options{Options: options, Datapath: a.datapath, Interfaces: section.Interfaces, UserName: a.subscriberOf})
 	return a.addSource("collectors.kernel", source, err)
 }
 
@@ -108,7 +110,7 @@ func (a *assembly) startLiveCapture() (err error) {
 	if !capturesLive(a.Config) {
 		return nil
 	}
-	err = a.deductor.ForgetUncaptured(tracksConnections(a.Config))
+	err = a.deductor.ForgetUncaptured(tracksConnections(a.Config) || a.Config.Collectors.Kernel != nil)
 	if err != nil {
 		return fmt.Errorf("collectors.capture.interfaces: %w", err)
 	}

@@ -13,6 +13,8 @@ type Plan struct {
 	Kernel, Capture links.Patterns
 	Subscribers     links.Patterns
 	Conntrack, SCTP bool
+	// Guarded says that strangers are not to pass on the subscribers' interfaces.
+	Guarded bool
 	// PCN says that a pre-congestion role works in the kernel.
 	PCN              bool
 	PinDir, StateDir string
@@ -23,7 +25,7 @@ type Plan struct {
 
 // Scope is what the audit needs to know of the plan.
 func (p Plan) Scope() audit.Scope {
-	return audit.Scope{Kernel: p.Kernel, Capture: p.Capture, Subscribers: p.Subscribers, Conntrack: p.Conntrack, PinDir: p.PinDir}
+	return audit.Scope{Kernel: p.Kernel, Capture: p.Capture, Subscribers: p.Subscribers, Conntrack: p.Conntrack, Guarded: p.Guarded, PinDir: p.PinDir}
 }
 
 // datapathUsers names the sections that need the datapath.
@@ -51,6 +53,7 @@ func PlanOf(c *config.Config) Plan {
 	}
 	if subscribers := c.Subscribers; subscribers != nil {
 		plan.Subscribers = subscribers.Interfaces
+		plan.Guarded = subscribers.Unknown != config.UnknownPass
 	}
 	if capture := c.Collectors.Capture; capture != nil {
 		plan.Capture = capture.Interfaces

@@ -12,6 +12,7 @@ import (
 	"tallygate/collectors/refused"
 	"tallygate/platform/alarm"
 	"tallygate/platform/audit"
+	"tallygate/platform/datapath"
 	"tallygate/platform/descriptors"
 	"tallygate/platform/host"
 	"tallygate/platform/intake"
@@ -23,6 +24,7 @@ const agentPatience = 3 * time.Second
 
 var foundByWatching = []alarm.Name{
 	audit.AlarmForeignProgram, audit.AlarmCountersDiffer, audit.AlarmForwardedPort, intake.AlarmMaybeMirror, refused.AlarmDropsBilled,
+	datapath.AlarmPCNMarksLost,
 }
 
 // ofTheProcess are about the agent's own state, disk and limits, which may differ from what doctor sees.

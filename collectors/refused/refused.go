@@ -1,6 +1,6 @@
 // Package refused takes the packets that the datapath dropped off the records of the sources that
-// count them first. Conntrack counts the downlink when it arrives from outside, and a capture sees
-// the uplink before any tc program does.
+// count them first. Conntrack and a meter on the far side count the downlink when it arrives from
+// outside, and a capture sees the uplink before any tc program does.
 //
 // The kernel's count of a flow's drops only grows. How much of it has been taken off commits together
 // with the record, so a kill repeats nothing. A drop may come off the record before the one that
@@ -61,8 +61,10 @@ func (d *deduction) take(flow *record.Flow, refusal datapath.Refusal) {
 
 // Order tells where a source meets a packet before the datapath does.
 type Order interface {
+	FacesSubscribers(interfaceName string) bool
 	// LeadsToSubscribers is true for a subscriber's interface, and for one beneath it.
 	LeadsToSubscribers(interfaceName string) bool
+	MetersFarSide() bool
 	TracksUplinkFirst(source netip.Addr) bool
 }
 
@@ -72,6 +74,7 @@ type Deductor struct {
 	mu       sync.RWMutex
 	refusals *datapath.Refusals
 	order    Order
+	nat      translations
 }
 
 // Use takes over a table, and closes the one before.
@@ -86,36 +89,48 @@ func (d *Deductor) Use(refusals *datapath.Refusals, order Order) {
 
 // ForConntrack returns a store that takes the drops off the flows of each commit.
 func (d *Deductor) ForConntrack(store spool.Store) spool.Store {
-	return deductingStore{store, d, conntrackKeys}
+	return deductingStore{store, d, d.conntrackKeys}
 }
 
 // ForCapture is the same for a capture.
 func (d *Deductor) ForCapture(store spool.Store) spool.Store {
-	return deductingStore{store, d, captureKeys}
+	return deductingStore{store, d, d.captureKeys}
+}
+
+// ForKernel is the same for the datapath's own flows.
+func (d *Deductor) ForKernel(store spool.Store) spool.Store {
+	return deductingStore{store, d, d.kernelKeys}
 }
 
 // keyFinder returns the keys under which the kernel may have drops that a flow's record holds.
-type keyFinder func(*record.Flow, Order) []datapath.RefusalKey
+type keyFinder func(*record.Flow) []datapath.RefusalKey
 
-func conntrackKeys(flow *record.Flow, order Order) []datapath.RefusalKey {
+func (d *Deductor) conntrackKeys(flow *record.Flow) []datapath.RefusalKey {
 	source, destination := endsOf(flow)
 	natSource, natDestination := source, destination
 	if flow.NATSource.IsValid() {
 		natSource, natDestination = flow.NATSource, flow.NATDestination
 	}
 	keys := []datapath.RefusalKey{keyOf(flow, downlink, natSource, natDestination)}
-	if order.TracksUplinkFirst(flow.Source) {
+	if d.order.TracksUplinkFirst(flow.Source) {
 		// Destination NAT has come first as well, and the datapath undoes it for a proxy on the gateway.
 		keys = append(keys, keyOf(flow, uplink, source, natDestination), keyOf(flow, uplink, source, destination))
 	}
 	return keys
 }
 
-func captureKeys(flow *record.Flow, order Order) []datapath.RefusalKey {
+func (d *Deductor) kernelKeys(flow *record.Flow) []datapath.RefusalKey {
+	if d.order.FacesSubscribers(flow.InterfaceName) {
+		return nil // a packet is counted there only once it has passed
+	}
+	return d.captureKeys(flow)
+}
+
+func (d *Deductor) captureKeys(flow *record.Flow) []datapath.RefusalKey {
 	source, destination := endsOf(flow)
 	switch {
-	case !order.LeadsToSubscribers(flow.InterfaceName):
-		return []datapath.RefusalKey{keyOf(flow, downlink, source, destination)}
+	case !d.order.LeadsToSubscribers(flow.InterfaceName):
+		return []datapath.RefusalKey{d.nat.find(keyOf(flow, downlink, source, destination))}
 	case flow.Direction != record.Egress:
 		return []datapath.RefusalKey{keyOf(flow, uplink, source, destination)}
 	default:
@@ -155,6 +170,9 @@ func (s deductingStore) reduce(update *spool.Update) (*spool.Update, error) {
 	if refusals == nil || refusals.Empty() {
 		return update, nil
 	}
+	if s.deductor.order.MetersFarSide() {
+		_ = s.deductor.nat.read(refusals) // tidy raises the alarm
+	}
 	reduced := *update
 	reduced.Records = record.Batch{}
 	deductions := make(map[datapath.RefusalKey]deduction)
@@ -164,7 +182,7 @@ func (s deductingStore) reduce(update *spool.Update) (*spool.Update, error) {
 			continue
 		}
 		flow := r.Flow()
-		for _, key := range s.keysOf(&flow, s.deductor.order) {
+		for _, key := range s.keysOf(&flow) {
 			err := s.deduct(&flow, key, deductions)
 			if err != nil {
 				return nil, err

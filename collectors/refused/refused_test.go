@@ -21,6 +21,8 @@ import (
 // onLAN is the Order of a capture on lan0.
 type onLAN struct{}
 
+func (onLAN) FacesSubscribers(name string) bool   { return name == "lan0" }
+func (onLAN) MetersFarSide() bool                 { return false }
 func (onLAN) LeadsToSubscribers(name string) bool { return name == "lan0" }
 func (onLAN) TracksUplinkFirst(netip.Addr) bool   { return false }
 
@@ -41,7 +43,7 @@ func newBench(t *testing.T) *bench {
 		t.Cleanup(func() { rig.Check(t, d.Close()) })
 		credit, err := d.Enforce(links.Patterns{"lan0"}, datapath.CreditSettings{Unknown: datapath.DropUnknown})
 		rig.Check(t, err)
-		rig.Check(t, credit.NoteRefusals(true, false))
+		rig.Check(t, credit.NoteRefusals(datapath.Noting{Uplink: true}))
 		refusals, err := credit.Refusals()
 		rig.Check(t, err)
 		b.Use(refusals, onLAN{})

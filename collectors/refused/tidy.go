@@ -12,7 +12,7 @@ import (
 	"tallygate/spool"
 )
 
-// AlarmDropsBilled means that the kernel's table of drops is full.
+// AlarmDropsBilled means that the kernel's table of drops is full, or, with the subject "nat", that NAT hides whose they are.
 const AlarmDropsBilled alarm.Name = "drops_billed"
 
 const (
@@ -49,6 +49,7 @@ func (d *Deductor) Run(ctx context.Context, options collectors.Options) error {
 
 // tidy leaves alone the flows that have had a drop since quiet, and gives up those that have had none since expired.
 func (d *Deductor) tidy(options collectors.Options, expired, quiet time.Duration) error {
+	d.readTranslations(options.Alarms)
 	var flows int
 	var failure error
 	err := d.refusals.Each(func(key datapath.RefusalKey, refusal datapath.Refusal) {
@@ -64,6 +65,20 @@ func (d *Deductor) tidy(options collectors.Options, expired, quiet time.Duration
 		options.Alarms.Clear(AlarmDropsBilled, "")
 	}
 	return errors.Join(err, failure, d.dropOrphans(options.Store))
+}
+
+func (d *Deductor) readTranslations(alarms *alarm.Set) {
+	const subject = "nat"
+	var err error
+	if d.order.MetersFarSide() {
+		err = d.nat.read(d.refusals)
+	}
+	if err == nil {
+		alarms.Clear(AlarmDropsBilled, subject)
+		return
+	}
+	alarms.Raise(AlarmDropsBilled, subject, fmt.Sprintf(
+		"behind NAT, dropped packets may stay in the flow records of the far side (%v): meter the side that faces subscribers", err))
 }
 
 func (d *Deductor) removeIfDone(store spool.Store, key datapath.RefusalKey, expired, quiet time.Duration) error {
@@ -107,8 +122,8 @@ func (d *Deductor) dropOrphans(store spool.Store) error {
 }
 
 // ForgetUncaptured comes before a capture starts, since none of its records holds what was dropped until then.
-// Conntrack's do, if it runs too.
-func (d *Deductor) ForgetUncaptured(withConntrack bool) error {
+// Those of another source do, if one runs too.
+func (d *Deductor) ForgetUncaptured(withOthers bool) error {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	if d.refusals == nil {
@@ -116,7 +131,7 @@ func (d *Deductor) ForgetUncaptured(withConntrack bool) error {
 	}
 	var failure error
 	err := d.refusals.Each(func(key datapath.RefusalKey, _ datapath.Refusal) {
-		if failure == nil && (!withConntrack || !key.Downlink()) {
+		if failure == nil && (!withOthers || !key.Downlink()) {
 			failure = d.refusals.Remove(key)
 		}
 	})

@@ -14,6 +14,7 @@ func TestDroppedPacketsAreInNoFlowRecord(t *testing.T) {
 	const (
 		conntrack = "conntrack: {}"
 		capture   = "capture: {interfaces: [lan0]}"
+		farKernel = "kernel: {interfaces: [wan0]}"
 	)
 	for name, c := range map[string]struct {
 		attach, source    string
@@ -26,6 +27,9 @@ func TestDroppedPacketsAreInNoFlowRecord(t *testing.T) {
 		"capture":                       {attach: "clsact", source: capture, family: topology.IPv4},
 		"capture in IPv6":               {attach: "tcx", source: capture, family: topology.IPv6},
 		"capture on the far side":       {attach: "clsact", source: "capture: {interfaces: [wan0]}", family: topology.IPv4},
+		"capture behind NAT":            {attach: "tcx", source: "capture: {interfaces: [wan0]}", family: topology.IPv6, nat: true},
+		"kernel on the far side":        {attach: "tcx", source: farKernel, family: topology.IPv6},
+		"kernel behind NAT, and a kill": {attach: "clsact", source: farKernel, family: topology.IPv4, nat: true, kill: true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

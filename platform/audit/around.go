@@ -35,7 +35,7 @@ func (v *View) wayAround(link links.Link, s section) (fault Fault, found bool) {
 	switch {
 	case !link.Up:
 		return Fault{}, false
-	case (master.Kind == "bond" || master.Kind == "team") && !s.patterns.Match(master.Name):
+	case isBond(master) && !s.patterns.Match(master.Name):
 		others := s.unmetered(v.stack.members[master.Index])
 		return Fault{Subject: master.Name, Detail: fmt.Sprintf(
 			"%s is a member of %s, whose traffic on %s is missed: name %[2]s in %[4]s, in place of its members",
@@ -56,6 +56,24 @@ func (v *View) wayAround(link links.Link, s section) (fault Fault, found bool) {
 	default:
 		return Fault{}, false
 	}
+}
+
+func isBond(link links.Link) bool { return link.Kind == "bond" || link.Kind == "team" }
+
+// unguardedBonds finds those that are enforced on their members. The firewall knows a packet only
+// by its bond, so the guard cannot hold a new member.
+func unguardedBonds(v *View) (faults []Fault) {
+	if !v.Guarded {
+		return nil
+	}
+	for _, bond := range v.Links {
+		if isBond(bond) && !v.Subscribers.Match(bond.Name) && len(v.Subscribers.Select(v.stack.members[bond.Index])) > 0 {
+			faults = append(faults, Fault{Alarm: AlarmStackedLink, Subject: bond.Name, Detail: fmt.Sprintf(
+				"a member that joins %s while no agent runs would forward for anyone, since the guard cannot tell a bond's members apart: "+
+					"name %[1]s in %s, in place of its members", bond.Name, subscribersKey)})
+		}
+	}
+	return faults
 }
 
 // unmetered returns the links that are up and that the section does not name.

@@ -24,6 +24,8 @@ var checks = []func(*View) []Fault{
 	meteredShapers,
 	ipsecTunnels,
 	bridgedTraffic,
+	switchedBetweenPorts,
+	unguardedBonds,
 }
 
 // Scope is where a configuration meters and enforces.
@@ -31,11 +33,19 @@ type Scope struct {
 	// Kernel, Capture and Subscribers are the interfaces of those sections.
 	Kernel, Capture, Subscribers links.Patterns
 	Conntrack                    bool
-	PinDir                       string
+	// Guarded says that strangers are not to pass on the subscribers' interfaces.
+	Guarded bool
+	PinDir  string
 }
 
 // Empty reports whether there is nothing to audit.
 func (s Scope) Empty() bool { return len(s.sections()) == 0 && !s.Conntrack }
+
+const (
+	subscribersKey = "subscribers.interfaces"
+	kernelKey      = "collectors.kernel.interfaces"
+	captureKey     = "collectors.capture.interfaces"
+)
 
 // section is a key of the configuration that names interfaces.
 type section struct {
@@ -46,9 +56,9 @@ type section struct {
 // sections lists those that are in use, the one with most at stake first.
 func (s Scope) sections() (used []section) {
 	for _, candidate := range []section{
-		{"subscribers.interfaces", s.Subscribers},
-		{"collectors.kernel.interfaces", s.Kernel},
-		{"collectors.capture.interfaces", s.Capture},
+		{subscribersKey, s.Subscribers},
+		{kernelKey, s.Kernel},
+		{captureKey, s.Capture},
 	} {
 		if len(candidate.patterns) > 0 {
 			used = append(used, candidate)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"tallygate/platform/alarm"
@@ -33,6 +32,8 @@ type Options struct {
 	// Datapath is nil unless it is in use, and Credit unless there are subscribers.
 	Datapath *datapath.Datapath
 	Credit   *datapath.Credit
+	// Order is needed with Credit.
+	Order *Order
 	// ReportGap stores a gap of this length that ends now.
 	ReportGap func(length time.Duration) error
 	Alarms    *alarm.Set
@@ -48,7 +49,6 @@ type Auditor struct {
 	forwards   forwards
 	gaps       gaps
 	raised     map[identity]struct{}
-	order      atomic.Pointer[order]
 	// took is the length of the last round.
 	took time.Duration
 }
@@ -62,7 +62,6 @@ type identity struct {
 func Open(options Options) (*Auditor, error) {
 	options.Log = logs.Throttled(options.Log)
 	a := &Auditor{options: options, rules: conntrack.WatchRules(), gaps: gaps{now: datapath.Now, report: options.ReportGap}}
-	a.order.Store(new(order))
 	a.forwards.credit = options.Credit
 	if options.Datapath != nil {
 		a.gaps.settled = options.Datapath.Settled()
@@ -143,7 +142,7 @@ func (a *Auditor) look(v *View) (faults []Fault) {
 		if err != nil {
 			a.options.Log.Warn("a flowtable may still forward for subscribers who have no service", "error", err)
 		}
-		err = a.noteDrops(v)
+		err = a.options.Order.update(v, a.options.Credit)
 		if err != nil {
 			a.options.Log.Warn("dropped packets may stay in flow records", "error", err)
 		}

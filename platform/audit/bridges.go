@@ -4,14 +4,16 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 
 	"tallygate/platform/alarm"
 	"tallygate/platform/datapath"
 	"tallygate/platform/host"
+	"tallygate/platform/intake"
 	"tallygate/platform/links"
 )
 
-// AlarmBridgedTraffic means that collectors.conntrack bills what a bridge switches between its ports.
+// AlarmBridgedTraffic means that what a bridge switches between its ports is billed. Its subject is empty, or the bridge.
 const AlarmBridgedTraffic alarm.Name = "bridged_traffic_billed"
 
 // netfilterBridges lists the bridges whose packets meet conntrack and NAT as they come in from a port.
@@ -45,4 +47,32 @@ func bridgedTraffic(v *View) []Fault {
 	return []Fault{{Alarm: AlarmBridgedTraffic, Mend: strings.Join(commands, " && "), Detail: fmt.Sprintf(
 		"br_netfilter is on, so collectors.conntrack bills the traffic between two hosts on %s: "+
 			"use collectors.kernel, or turn br_netfilter off unless you filter bridged traffic", host.Some(namesOf(switching)))}}
+}
+
+// switchedBetweenPorts finds the LANs with several metered ports, where the meter cannot leave out what is switched.
+func switchedBetweenPorts(v *View) (faults []Fault) {
+	lans := sync.OnceValue(func() map[int]*intake.LAN {
+		survey, _ := intake.Look() // the next round tries again
+		return survey.LANs()
+	})
+	for _, s := range v.sections() {
+		for _, bridge := range v.Links {
+			ports := v.stack.members[bridge.Index]
+			metered := s.patterns.Select(ports)
+			if bridge.Kind != "bridge" || len(metered) < 2 || s.leavesOutSwitched(ports) || lans()[bridge.Index] == nil {
+				continue
+			}
+			faults = append(faults, Fault{Alarm: AlarmBridgedTraffic, Subject: bridge.Name, Detail: fmt.Sprintf(
+				"what %s switches between its metered ports (%s) is billed, and so are frames for other hosts: name %[1]s in %[3]s, in place of its ports",
+				bridge.Name, host.Some(namesOf(metered)), s.key)})
+		}
+	}
+	return faults
+}
+
+// leavesOutSwitched reports whether the datapath does so on a LAN with these ports. A capture never does.
+func (s section) leavesOutSwitched(ports []links.Link) bool {
+	watched := slices.ContainsFunc(ports, func(port links.Link) bool { return port.Promiscuous })
+	all := len(s.patterns.Select(ports)) == len(ports)
+	return all && (s.key == subscribersKey || s.key == kernelKey && !watched)
 }

@@ -31,6 +31,7 @@ func (d *Datapath) audit() {
 	defer d.mu.Unlock()
 	d.equipBridgePorts()
 	d.doubtMirrors()
+	d.reportLostMarks()
 	if len(d.unaudited) == 0 {
 		for index, p := range d.ports {
 			if p.hooked || p.broken {

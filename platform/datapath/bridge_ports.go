@@ -48,15 +48,33 @@ func (d *Datapath) bridgeUnder(p *port) *port {
 	return nil
 }
 
-// equipBridgePorts follows br_netfilter, of which no event tells. It is called with the Datapath locked.
+// findPortRoles returns what each bridge adds to the roles of its ports. For roleLANFlows and roleLANCredit, see bpf/switched.h.
+func (d *Datapath) findPortRoles() map[int]role {
+	found := make(map[int]role)
+	for bridge := range d.findTranslatingBridges() {
+		found[bridge] = roleBridgePort
+	}
+	for _, lan := range d.facts.survey.Load().LANs() {
+		if !lan.Watched() && lan.Within(func(name string) bool { return d.claimedRoles(name)&roleFlows != 0 }) {
+			found[lan.Bridge.Index] |= roleLANFlows
+		}
+		if lan.Within(func(name string) bool { return d.claimedRoles(name)&roleCredit != 0 }) {
+			found[lan.Bridge.Index] |= roleLANCredit
+		}
+	}
+	return found
+}
+
+// equipBridgePorts follows br_netfilter, of which no event tells, and the bridges' ports and routes.
+// It is called with the Datapath locked.
 func (d *Datapath) equipBridgePorts() {
-	before := d.translating
-	d.translating = d.findTranslatingBridges()
-	if maps.Equal(before, d.translating) {
+	before := d.portRoles
+	d.portRoles = d.findPortRoles()
+	if maps.Equal(before, d.portRoles) {
 		return
 	}
 	for _, p := range d.ports {
-		if before[p.Master] != d.translating[p.Master] {
+		if before[p.Master] != d.portRoles[p.Master] {
 			_ = d.reconcile(p) // it has raised an alarm
 		}
 	}
@@ -64,9 +82,9 @@ func (d *Datapath) equipBridgePorts() {
 
 // wantedRoles is the roles that a port should have from this process.
 func (d *Datapath) wantedRoles(p *port) role {
-	roles := d.claimedRoles(p.Name)
-	if d.translating[p.Master] {
-		roles |= roleBridgePort
+	claimed := d.claimedRoles(p.Name)
+	if claimed == 0 {
+		return d.portRoles[p.Master] & roleBridgePort
 	}
-	return roles
+	return claimed | d.portRoles[p.Master]
 }

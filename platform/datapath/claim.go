@@ -22,6 +22,9 @@ const (
 	rolePCNInterior
 	// roleBridgePort has no claim of its own: it follows from the roleCredit of a bridge.
 	roleBridgePort
+	// Nor have these, which follow from the roleFlows or roleCredit of all the ports of a bridge.
+	roleLANFlows
+	roleLANCredit
 )
 
 // Claim is one feature's choice of interfaces. It is safe for concurrent use.
@@ -74,7 +77,7 @@ func (d *Datapath) claim(r role, patterns links.Patterns) (*Claim, error) {
 	claim := &Claim{role: r, patterns: patterns, continuous: true}
 	d.claims = append(d.claims, claim)
 	d.decided |= r
-	d.translating = d.findTranslatingBridges()
+	d.portRoles = d.findPortRoles()
 
 	d.warnOfSlowStart(patterns)
 	for _, p := range d.ports {

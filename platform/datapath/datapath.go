@@ -69,8 +69,10 @@ type Datapath struct {
 	// decided is the roles for which this process's claims hold. The others stay as the
 	// last process left them, so that no feature has a gap while another is starting.
 	decided role
-	// translating is the bridges, by index, whose ports have roleBridgePort.
-	translating map[int]bool
+	// portRoles is what each bridge, by index, adds to the roles of its ports.
+	portRoles map[int]role
+	// losingMarks is the subjects of AlarmPCNMarksLost.
+	losingMarks map[string]bool
 	doubts      *intake.Doubts
 	// unaudited is the ports that the audit has yet to visit in this round.
 	unaudited []int

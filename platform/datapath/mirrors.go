@@ -15,6 +15,10 @@ func (d *Datapath) doubtMirrors() {
 		if link == nil || !link.Ethernet || p.working&(roleFlows|roleCredit) != roleFlows {
 			continue
 		}
+		bridge := survey[link.Bridge]
+		if bridge != nil && bridge.Ports > 1 {
+			continue // its hosts talk to each other
+		}
 		seen, err := d.Seen(index)
 		if err != nil {
 			continue

@@ -62,3 +62,29 @@ func TestPathBetweenInteriorLinksKeepsItsMarks(t *testing.T) {
 		})
 	})
 }
+
+func TestPathFromAnUnlistedLinkThatLosesMarksRaisesAnAlarm(t *testing.T) {
+	t.Parallel()
+	g, s := newGateway(t, Auto, topology.OffloadsOff)
+	settings := edgeSettings("wan0")
+	e := s.mark(settings)
+	raisedBy := func(class int) bool {
+		conn, _ := classedSocket(t, g, topology.IPv4, class)
+		before := g.Uplink().Packets
+		write(t, conn, 1)
+		rig.Eventually(t, "the packet arrives", func() bool { return g.Uplink().Packets > before })
+		s.Do(e.audit)
+		return e.alarms.Raised(AlarmPCNMarksLost)
+	}
+	if raisedBy(unmarked) {
+		t.Error("the alarm was raised with no mark lost")
+	}
+	if !raisedBy(thresholdMarked) {
+		t.Error("a mark was erased with no alarm")
+	}
+	settings.Interior = []PCNMeter{{Interface: "lan0"}}
+	e.reset(s, settings)
+	if raisedBy(thresholdMarked) {
+		t.Error("the alarm outlasts its cure")
+	}
+}

@@ -38,8 +38,19 @@ func (k *RefusalKey) Downlink() bool {
 	return key.Direction == egress
 }
 
-// Refusal is struct refusal in bpf/refusals.h: what the programs have dropped of one flow. The uplink is
-// counted in wire packets, as by a capture, and the downlink in buffers, as by conntrack. Its times are on the clock of Now.
+// Ends returns the flow's protocol, addresses and ports.
+func (k *RefusalKey) Ends() (protocol uint8, source, destination netip.AddrPort) {
+	var key flowKey
+	_, _ = binary.Decode(k[:], binary.NativeEndian, &key) // a test holds the sizes equal
+	from, to := netip.AddrFrom16(key.Source), netip.AddrFrom16(key.Destination)
+	if key.Version == 4 {
+		from, to = netip.AddrFrom4([4]byte(key.Source[:])), netip.AddrFrom4([4]byte(key.Destination[:]))
+	}
+	return key.Protocol, netip.AddrPortFrom(from, key.SourcePort), netip.AddrPortFrom(to, key.DestinationPort)
+}
+
+// Refusal is struct refusal in bpf/refusals.h: what the programs have dropped of one flow.
+// Its times are on the clock of Now.
 type Refusal struct {
 	Octets, Packets uint64
 	First, Last     time.Duration
@@ -48,13 +59,26 @@ type Refusal struct {
 // Refusals is the kernel's table of dropped traffic. It stays usable after the Datapath has closed.
 type Refusals struct{ table *ebpf.Map }
 
-// NoteRefusals chooses the directions in which the programs note what they drop, also while no agent runs.
-func (c *Credit) NoteRefusals(uplink, downlink bool) error {
+// Noting is the directions in which the programs note what they drop.
+type Noting struct {
+	Uplink, Downlink bool
+	// InBuffers counts the downlink as conntrack does, and not in wire packets.
+	InBuffers bool
+}
+
+// notingBuffers is NOTING_BUFFERS in bpf/refusals.h.
+const notingBuffers = 1 << 2
+
+// NoteRefusals chooses which drops are noted, also while no agent runs.
+func (c *Credit) NoteRefusals(noting Noting) error {
 	var bits uint32
-	if uplink {
+	if noting.InBuffers {
+		bits |= notingBuffers
+	}
+	if noting.Uplink {
 		bits |= 1 << ingress
 	}
-	if downlink {
+	if noting.Downlink {
 		bits |= 1 << egress
 	}
 	err := c.datapath.objects.collection.Maps["credit_noting"].Put(uint32(0), bits)

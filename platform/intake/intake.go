@@ -21,9 +21,13 @@ type Intake struct {
 	Carrier bool
 	// Routed says that the link, or one that lies on it, has an IP address and either forwards or is a bridge.
 	Routed bool
+	// Forwards says that the link, or one that lies on it, has an IP address and forwards.
+	Forwards bool
 	// Bridge is the index of the bridge or other switch that the link is a port of, or 0.
 	// Port is then a number from 0 up that no other port of it has.
 	Bridge, Port int
+	// Ports is how many the link has, if it is a switch.
+	Ports int
 }
 
 // Takes reports whether a frame for this address, which is not the link's own, goes further.
@@ -68,17 +72,20 @@ func newSurvey(present map[int]links.Link, routes routing) Survey {
 
 	members := make(map[int][]*Intake)
 	for _, intake := range survey {
+		intake.Ports = ports[intake.Index]
 		if intake.Master != 0 && intake.Bridge == 0 {
 			members[intake.Master] = append(members[intake.Master], intake)
 		}
 	}
 	for _, upper := range survey {
 		takesAll := upper.Bridge != 0 || upper.Passthru || upper.Loopback()
-		routed := routes.addressed[upper.Index] && (routes.forwarding[upper.Index] || upper.Kind == "bridge")
+		forwards := routes.addressed[upper.Index] && routes.forwarding[upper.Index]
+		routed := forwards || routes.addressed[upper.Index] && upper.Kind == "bridge"
 		for _, lower := range survey.downFrom(upper, members) {
 			lower.TakesAll = lower.TakesAll || takesAll
 			lower.Carrier = lower.Carrier || lower != upper || upper.Bridge != 0
 			lower.Routed = lower.Routed || routed
+			lower.Forwards = lower.Forwards || forwards
 			if upper.Up && upper.Ethernet && upper.MAC != lower.MAC {
 				lower.Stations = append(lower.Stations, upper.MAC)
 			}

@@ -49,6 +49,15 @@ func Watch() (*Watcher, Survey, error) {
 	return w, newSurvey(w.present, w.routing), nil
 }
 
+// Look returns the present survey.
+func Look() (Survey, error) {
+	w, survey, err := Watch()
+	if err != nil {
+		return nil, err
+	}
+	return survey, w.Close()
+}
+
 // Close releases the watcher's sockets, after Run has returned.
 func (w *Watcher) Close() error { return errors.Join(w.links.Close(), w.routes.close()) }
 

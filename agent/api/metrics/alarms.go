@@ -46,6 +46,7 @@ var severities = map[alarm.Name]string{
 	"ipsec_tunnel":              critical,
 	"lease_file_unreadable":     warning,
 	"link_counters_differ":      warning,
+	"pcn_marks_lost":            warning,
 	"pcn_replay_failed":         warning,
 	"pcn_reports_failing":       warning,
 	"pcn_unexpected_marks":      warning,

@@ -30,6 +30,7 @@
 #include "relays.h"
 #include "seen.h"
 #include "stamp.h"
+#include "switched.h"
 
 // Hands the packet to the next tc program. TCX calls the same value TCX_NEXT.
 #define NEXT TC_ACT_UNSPEC
@@ -52,8 +53,12 @@ static __always_inline __u64 receive(struct __sk_buff *skb, struct packet *packe
 		roles &= ~ROLE_FLOWS;
 	if (skb->pkt_type != PACKET_OTHERHOST || !has_macs(interface))
 		return roles;
+	if (roles & LAN_ROLES && arrives_to_be_switched(skb, roles, packet->time)) {
+		count_ignored(skb);
+		return roles_if_switched(packet, roles, with_credit);
+	}
 
-	enum intake intake = judge_intake(skb, roles, packet->time);
+	enum intake intake = judge_intake(skb, skb->ifindex, roles, packet->time);
 	if (intake == INTAKE_TAKEN)
 		return roles;
 	// A flowtable forwards a frame whatever its address, and so may a station that is not known yet.
@@ -66,17 +71,21 @@ static __always_inline __u64 receive(struct __sk_buff *skb, struct packet *packe
 }
 
 // Returns the roles that apply to a frame that leaves, and perhaps FLOOD_REFUSED.
-static __always_inline __u64 send(struct __sk_buff *skb, struct packet *packet, const struct interface *interface)
+static __always_inline __u64 send(struct __sk_buff *skb, struct packet *packet, const struct interface *interface,
+				  bool with_credit)
 {
 	stamp(skb, EGRESS);
 	const struct link_facts *facts = facts_of(skb->ifindex);
 	if (!facts || !has_macs(interface))
 		return interface->roles;
-	if (facts->bridge && interface->roles & BILLING_ROLES)
-		return join_flood(skb, packet, facts, interface->roles);
+	__u64 roles = interface->roles;
+	if (facts->bridge && roles & LAN_ROLES && leaves_switched(skb, facts->bridge, packet->time))
+		roles = roles_if_switched(packet, roles, with_credit);
+	if (facts->bridge && roles & BILLING_ROLES)
+		return join_flood(skb, packet, facts, roles);
 	if (!(facts->traits & TRAIT_TAKES_ALL))
-		note_sender(skb, facts, packet->time);
-	return interface->roles;
+		note_sender(skb, skb->ifindex, facts, packet->time);
+	return roles;
 }
 
 // Returns the tc verdict for a packet that credit does not simply let pass.
@@ -107,7 +116,7 @@ static __always_inline int handle(struct __sk_buff *skb, enum direction directio
 	enum parsed parsed = parse(skb, interface->framing, &packet);
 	__u64 roles = interface->roles;
 	if (direction == EGRESS)
-		roles = send(skb, &packet, interface);
+		roles = send(skb, &packet, interface, with_credit);
 	else if (parsed == PARSED_IP)
 		roles = receive(skb, &packet, interface, with_credit);
 	barrier_var(roles); // so that it is spilled whole

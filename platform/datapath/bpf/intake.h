@@ -32,9 +32,9 @@ struct {
 	__type(value, __u64);
 } link_senders SEC(".maps");
 
-static __always_inline void note_sender(struct __sk_buff *skb, const struct link_facts *facts, __u64 now)
+static __always_inline void note_sender(struct __sk_buff *skb, __u64 ifindex, const struct link_facts *facts, __u64 now)
 {
-	struct station sender = {.ifindex = skb->ifindex};
+	struct station sender = {.ifindex = ifindex};
 	if (bpf_skb_load_bytes(skb, ETH_ALEN, &sender.mac, ETH_ALEN) || sender.mac == facts->mac)
 		return;
 	__u64 *last = bpf_map_lookup_elem(&link_senders, &sender);
@@ -51,14 +51,16 @@ enum intake {
 };
 
 // Returns the enum intake of a frame of the type PACKET_OTHERHOST. The kernel gives it that type by the
-// link's own address alone, before a bridge or a macvlan has had its turn.
-__noinline int judge_intake(struct __sk_buff *skb, __u64 roles, __u64 now)
+// link's own address alone, before a bridge or a macvlan has had its turn. ifindex is that link, or its bridge.
+__noinline int judge_intake(struct __sk_buff *skb, __u64 ifindex, __u64 roles, __u64 now)
 {
-	const struct link_facts *facts = facts_of(skb->ifindex);
+	const struct link_facts *facts = facts_of(ifindex);
 	if (!facts || facts->traits & TRAIT_TAKES_ALL)
 		return INTAKE_TAKEN;
-	struct station receiver = {.ifindex = skb->ifindex};
-	if (bpf_skb_load_bytes(skb, 0, &receiver.mac, ETH_ALEN) || bpf_map_lookup_elem(&link_stations, &receiver))
+	struct station receiver = {.ifindex = ifindex};
+	if (bpf_skb_load_bytes(skb, 0, &receiver.mac, ETH_ALEN) || receiver.mac == facts->mac)
+		return INTAKE_TAKEN;
+	if (bpf_map_lookup_elem(&link_stations, &receiver))
 		return INTAKE_TAKEN;
 	const __u64 *sent = bpf_map_lookup_elem(&link_senders, &receiver);
 	if (sent && now < *sent + SENDER_LIFETIME_NS)

@@ -8,6 +8,10 @@ enum role {
 	ROLE_PCN_INGRESS = 1 << 3,
 	ROLE_PCN_INTERIOR = 1 << 4,
 	ROLE_BRIDGE_PORT = 1 << 5, // of a bridge with ROLE_CREDIT, under br_netfilter
+	// These are for a port of a routed bridge whose every port has ROLE_FLOWS, or ROLE_CREDIT.
+	// That role then leaves out what the bridge only switches.
+	ROLE_LAN_FLOWS = 1 << 6,
+	ROLE_LAN_CREDIT = 1 << 7,
 };
 
 // What comes before the IP header.

@@ -40,6 +40,34 @@ struct {
 	__type(value, struct admission);
 } pcn_flows SEC(".maps");
 
+// By the link of arrival: when a forwarded packet last lost a threshold or excess mark here.
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 1024);
+	__type(key, __u32);
+	__type(value, __u64);
+} pcn_lost_marks SEC(".maps");
+
+// Such a mark may be a host's own use of ECN, or another node's on a link that is not known to be interior.
+__noinline int note_lost_mark(struct __sk_buff *skb, __u64 now)
+{
+	if (made_here(skb))
+		return 0;
+	__u64 from = skb->ingress_ifindex;
+	__u64 *last = bpf_map_lookup_elem(&pcn_lost_marks, &from);
+	if (last)
+		*last = now;
+	else
+		bpf_map_update_elem(&pcn_lost_marks, &from, &now, BPF_ANY);
+	return 0;
+}
+
+static __always_inline bool is_marked(const struct packet *packet)
+{
+	return mark_of(packet) == THRESHOLD_MARKED || mark_of(packet) == EXCESS_MARKED;
+}
+
 static __always_inline const struct aggregate *find_destination(const struct packet *packet)
 {
 	struct prefix destination = whole_prefix(packet->key.version, &packet->key.destination);
@@ -83,6 +111,8 @@ __noinline int police(struct __sk_buff *skb, struct packet *packet, __u32 leavin
 	const struct pcn_settings *set = pcn();
 	if (!set || !packet)
 		return false;
+	if (is_marked(packet))
+		note_lost_mark(skb, packet->time);
 	const struct aggregate *aggregate = find_destination(packet);
 	if (!aggregate && mark_of(packet) == NOT_PCN)
 		return false;

@@ -3,7 +3,9 @@
 
 #include "packet.h"
 
-// A bit for each direction in which drops are noted.
+#define NOTING_BUFFERS (1 << 2) // the downlink is noted in buffers, as conntrack counts it, and not in wire packets
+
+// A bit for each direction in which drops are noted, and NOTING_BUFFERS.
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(max_entries, 1);
@@ -41,9 +43,8 @@ __noinline int note_refusal(struct __sk_buff *skb, const struct packet *packet)
 	}
 	if (!refusal)
 		return 0;
-	// A capture has counted what arrives as its segments, and conntrack what leaves as one buffer.
 	__u64 octets = packet->octets, packets = packet->segments;
-	if (packet->key.direction == EGRESS) {
+	if (packet->key.direction == EGRESS && *noting & NOTING_BUFFERS) {
 		octets = skb->len - packet->l3_offset;
 		packets = 1;
 	}
