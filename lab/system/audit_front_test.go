@@ -146,7 +146,12 @@ func TestAuditCountsNothingTwiceOnItsWayToTheFront(t *testing.T) {
 // redirectByXDP sends all that lan0 receives straight out of wan0.
 func (s *auditSite) redirectByXDP() {
 	s.t.Helper()
-	program := s.loadProgram(ebpf.XDP, asm.Mov.Imm(asm.R1, int32(s.gateway.WAN.Index)), asm.Mov.Imm(asm.R2, 0), asm.FnRedirect.Call())
+	s.attachXDP(asm.Mov.Imm(asm.R1, int32(s.gateway.WAN.Index)), asm.Mov.Imm(asm.R2, 0), asm.FnRedirect.Call())
+}
+
+func (s *auditSite) attachXDP(steps ...asm.Instruction) {
+	s.t.Helper()
+	program := s.loadProgram(ebpf.XDP, steps...)
 	lan := s.gateway.Link("lan0")
 	s.gateway.Do(func() { rig.Check(s.t, netlink.LinkSetXdpFdWithFlags(lan, program.FD(), unix.XDP_FLAGS_SKB_MODE)) })
 }

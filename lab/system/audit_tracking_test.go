@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cilium/ebpf/asm"
+
 	"tallygate/lab/topology"
 )
 
@@ -48,4 +50,21 @@ func TestAuditSaysThatNothingWasEverTracked(t *testing.T) {
 	g.Run("nft", "delete table ip t")
 	s.awaitCalm()
 	expectGapOver(t, s.stored(), from, until)
+}
+
+func TestAuditIsQuietWithIPv4RulesAloneAndAHarmlessXDPProgram(t *testing.T) {
+	t.Parallel()
+	const xdpPass = 2
+	s := newAuditSite(t, topology.OffloadsOff)
+	g := s.gateway
+	g.TrackConnections()
+	g.Run("nft", "flush ruleset; table ip t { chain c { type filter hook forward priority 0; ct state new; }; }")
+	s.ip("-6 address flush scope global")
+	s.attachXDP(asm.Mov.Imm(asm.R0, xdpPass))
+	s.start("auto", "collectors: {conntrack: {}}")
+	g.Up(topology.IPv4).UDP(10, 972)
+	s.expectNoAuditAlarm()
+
+	s.ip("address add 2001:db8:1::1/64 dev lan0 nodad")
+	s.awaitAlarm("conntrack_not_tracking", "only IPv4 is metered")
 }

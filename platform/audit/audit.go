@@ -99,10 +99,12 @@ type View struct {
 	addresses map[int][]netip.Prefix
 	// compared has the links whose own counters a running agent holds against the programs'.
 	compared map[int]bool
+	// forwarding says of each XDP program that has been read, by its ID, whether it may forward.
+	forwarding map[uint32]bool
 }
 
 func newView(scope Scope, present []links.Link, rules conntrack.Ruleset) *View {
-	return &View{Scope: scope, Links: present, Rules: rules, stack: newStack(present)}
+	return &View{Scope: scope, Links: present, Rules: rules, stack: newStack(present), forwarding: make(map[uint32]bool)}
 }
 
 func (v *View) faults() (found []Fault) {

@@ -124,7 +124,7 @@ func (a *Auditor) round() error {
 func (a *Auditor) look(v *View) (faults []Fault) {
 	if v.Conntrack {
 		var mended bool
-		faults, mended = a.tracking.check(v.Rules)
+		faults, mended = a.tracking.check(v)
 		if mended {
 			a.gaps.include(a.gaps.settled)
 		}

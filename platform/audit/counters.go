@@ -104,7 +104,10 @@ func (t *tally) advance(counted links.Packets, seen datapath.SeenFrames, from, u
 func (t *tally) faults(v *View) (faults []Fault) {
 	if t.received.found() {
 		own := slices.DeleteFunc(v.withXDP(), func(link links.Link) bool { return link.Index != t.attachment.Index })
-		faults = append(faults, t.fault(&t.received, "received", own))
+		onlyDrops := len(own) == 0 && v.stack.byIndex[t.attachment.Index].XDP != 0
+		if !onlyDrops {
+			faults = append(faults, t.fault(&t.received, "received", own))
+		}
 	}
 	if t.sent.found() {
 		faults = append(faults, t.fault(&t.sent, "sent", v.withXDP()))

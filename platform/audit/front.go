@@ -56,8 +56,18 @@ func xdpPrograms(v *View) (faults []Fault) {
 	return faults
 }
 
+// withXDP lists the links whose XDP program may forward.
 func (v *View) withXDP() []links.Link {
-	return slices.DeleteFunc(slices.Clone(v.Links), func(link links.Link) bool { return link.XDP == 0 })
+	return slices.DeleteFunc(slices.Clone(v.Links), func(link links.Link) bool {
+		if link.XDP == 0 {
+			return true
+		}
+		_, judged := v.forwarding[link.XDP]
+		if !judged {
+			v.forwarding[link.XDP] = mayForward(link.XDP)
+		}
+		return !v.forwarding[link.XDP]
+	})
 }
 
 func removeXDP(link links.Link) string {

@@ -1,6 +1,9 @@
 package audit
 
 import (
+	"os"
+	"regexp"
+
 	"tallygate/platform/alarm"
 	"tallygate/platform/conntrack"
 	"tallygate/platform/host"
@@ -23,7 +26,8 @@ type tracking struct {
 }
 
 // check also reports whether it has just turned tracking on again.
-func (t *tracking) check(rules conntrack.Ruleset) (faults []Fault, mended bool) {
+func (t *tracking) check(v *View) (faults []Fault, mended bool) {
+	rules := v.Rules
 	tracked, heldBefore := rules.Tracked(), t.hold.Families()
 	t.had |= tracked
 	lost := t.had &^ tracked
@@ -31,7 +35,7 @@ func (t *tracking) check(rules conntrack.Ruleset) (faults []Fault, mended bool) 
 	held := t.hold.Families()
 
 	// A family that never had a rule matters if the gateway routes it, or if neither has one.
-	missing := lost | routed()&^tracked
+	missing := lost | v.routed(^tracked)
 	if tracked == 0 && missing == 0 {
 		missing = conntrack.IPv4 | conntrack.IPv6
 	}
@@ -56,14 +60,29 @@ func (t *tracking) check(rules conntrack.Ruleset) (faults []Fault, mended bool) 
 	return faults, held&^heldBefore != 0
 }
 
-func routed() (families conntrack.Families) {
-	if isOn("net.ipv4.ip_forward") {
+// routed returns those of the families that the gateway routes. Many turn IPv6 forwarding on, and have no IPv6.
+func (v *View) routed(among conntrack.Families) (families conntrack.Families) {
+	if among&conntrack.IPv4 != 0 && isOn("net.ipv4.ip_forward") {
 		families |= conntrack.IPv4
 	}
-	if isOn("net.ipv6.conf.all.forwarding") {
+	if among&conntrack.IPv6 != 0 && isOn("net.ipv6.conf.all.forwarding") && v.usesIPv6() {
 		families |= conntrack.IPv6
 	}
 	return families
+}
+
+// hasForwardedIPv6 matches /proc/net/snmp6 once the count is above 0.
+var hasForwardedIPv6 = regexp.MustCompile(`Ip6OutForwDatagrams\s+[1-9]`)
+
+// usesIPv6 also finds a router that has only link-local addresses, by its first packet.
+func (v *View) usesIPv6() bool {
+	for address := range v.ownAddresses() {
+		if address.Is6() && address.IsGlobalUnicast() {
+			return true
+		}
+	}
+	counters, err := os.ReadFile("/proc/thread-self/net/snmp6")
+	return err != nil || hasForwardedIPv6.Match(counters)
 }
 
 func isOn(sysctl string) bool {
