@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -93,6 +94,9 @@ func (p Path) Burst(count, size int) {
 	t.Helper()
 	sink, payload := net.UDPAddrFromAddrPort(p.DialUDP().Destination), make([]byte, size)
 	p.From.Do(func() {
+		// A child that another test forks meanwhile would hold a port until its exec, against the next burst.
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
 		for i := range count {
 			conn, err := net.DialUDP("udp", &net.UDPAddr{Port: firstPort + i}, sink)
 			check(t, "dial UDP", err)

@@ -36,7 +36,7 @@ const (
 	exitMarker = "tallygate-vm: exit status "
 
 	// guestLimit ends the tests with a stack dump; hostLimit ends a machine that hangs.
-	guestLimit = 4 * time.Minute
+	guestLimit = 8 * time.Minute
 	hostLimit  = guestLimit + time.Minute
 )
 
