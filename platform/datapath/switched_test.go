@@ -1,7 +1,9 @@
 package datapath
 
 import (
+	"net"
 	"testing"
+	"time"
 
 	"tallygate/lab/rig"
 	"tallygate/lab/topology"
@@ -50,4 +52,38 @@ func TestPathBetweenThePortsOfALANIsNotCharged(t *testing.T) {
 		toNeighbour.UDP(1, 972)
 		expectMore(2)
 	})
+}
+
+// br_netfilter hands a frame to a transparent proxy whatever its MAC address.
+func TestPathToAProxyByAnotherHostsAddressIsCharged(t *testing.T) {
+	t.Parallel()
+	g := topology.NewBridged(t, topology.Options{}, 1)
+	g.Sysctl("net.bridge.bridge-nf-call-iptables", "1")
+	g.Run("nft", "table ip proxy { chain pre { type nat hook prerouting priority dstnat; ip daddr 198.18.2.2 redirect; }; }")
+	k := newSite(t, g.Namespace, Auto).keep("lan*")
+	sendToVirtualMAC(g.Gateway)
+	var proxy net.PacketConn
+	var client net.Conn
+	var err error
+	g.Do(func() { proxy, err = net.ListenPacket("udp4", ":7000") })
+	rig.Check(t, err)
+	defer proxy.Close()
+	g.Client.Namespace.Do(func() { client, err = net.Dial("udp4", "198.18.2.2:7000") })
+	rig.Check(t, err)
+	defer client.Close()
+	rig.Check(t, proxy.SetDeadline(time.Now().Add(time.Minute)))
+
+	payload := make([]byte, 972)
+	for range 5 {
+		_, err = client.Write(payload)
+		rig.Check(t, err)
+		_, from, err := proxy.ReadFrom(payload)
+		rig.Check(t, err)
+		_, err = proxy.WriteTo(nil, from)
+		rig.Check(t, err)
+	}
+	charged := k.usage(0).UplinkOctets
+	if charged != 4000 {
+		t.Errorf("charged %d for the 4000 octets that followed the first answer", charged)
+	}
 }

@@ -54,6 +54,8 @@ static __always_inline __u64 receive(struct __sk_buff *skb, struct packet *packe
 	if (skb->pkt_type != PACKET_OTHERHOST || !has_macs(interface))
 		return roles;
 	if (roles & LAN_ROLES && arrives_to_be_switched(skb, roles, packet->time)) {
+		if (with_credit && roles & ROLE_LAN_CREDIT && is_answered_here(packet))
+			return roles;
 		count_ignored(skb);
 		return roles_if_switched(packet, roles, with_credit);
 	}
@@ -81,6 +83,8 @@ static __always_inline __u64 send(struct __sk_buff *skb, struct packet *packet, 
 	__u64 roles = interface->roles;
 	if (facts->bridge && roles & LAN_ROLES && leaves_switched(skb, facts->bridge, packet->time))
 		roles = roles_if_switched(packet, roles, with_credit);
+	else if (with_credit && roles & ROLE_LAN_CREDIT)
+		note_answered_here(packet);
 	if (facts->bridge && roles & BILLING_ROLES)
 		return join_flood(skb, packet, facts, roles);
 	if (!(facts->traits & TRAIT_TAKES_ALL))

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "intake.h"
-#include "subscribers.h"
+#include "relays.h"
 
 #define LAN_ROLES (ROLE_LAN_FLOWS | ROLE_LAN_CREDIT)
 
@@ -25,6 +25,45 @@ __noinline int leaves_switched(struct __sk_buff *skb, __u64 bridge, __u64 now)
 	if (facts)
 		note_sender(skb, bridge, facts, now);
 	return false;
+}
+
+// NAT under br_netfilter, and a flowtable, take a frame whatever its MAC address. Only the gateway's answer
+// shows that. So this has each flow that seems to be switched, and whether the gateway has answered it.
+struct conversation {
+	struct address host, remote;
+	__u64 service; // as a sender's, with the host's port
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 4096);
+	__type(key, struct conversation);
+	__type(value, __u64);
+} credit_switched SEC(".maps");
+
+#define ANSWER_LIFETIME_NS (5 * 1000000000ULL) // after a takeover, the flow is another gateway's
+
+__noinline int is_answered_here(const struct packet *packet)
+{
+	if (!packet)
+		return false;
+	struct conversation key = {packet->key.source, packet->key.destination, service_of(packet, packet->key.source_port)};
+	const __u64 never = 0, *answered = bpf_map_lookup_elem(&credit_switched, &key);
+	if (answered)
+		return *answered && packet->time < *answered + ANSWER_LIFETIME_NS;
+	bpf_map_update_elem(&credit_switched, &key, &never, BPF_NOEXIST);
+	return false;
+}
+
+__noinline int note_answered_here(const struct packet *packet)
+{
+	if (!packet)
+		return 0;
+	struct conversation key = {packet->key.destination, packet->key.source, service_of(packet, packet->key.destination_port)};
+	__u64 *answered = bpf_map_lookup_elem(&credit_switched, &key);
+	if (answered)
+		*answered = packet->time;
+	return 0;
 }
 
 // Returns the roles that still apply to a switched frame. A stranger's stays under subscribers.unknown.
