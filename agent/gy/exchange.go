@@ -251,6 +251,7 @@ func (e *exchange) withdraw() {
 		return
 	}
 	peer := e.call.Cancel()
+	e.client.Succession.forget(e.key())
 	if peer != "" {
 		e.peer = peer
 		e.attempt.left()

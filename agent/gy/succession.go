@@ -30,6 +30,7 @@ type requestKey struct {
 
 // bequest is a request that was out when its client closed. Its heir waits for the answer, and does not repeat it.
 type bequest struct {
+	// call keeps the closed client and its ledger in memory, so it is dropped as soon as it ends.
 	call *diameter.Call
 	peer string
 	left time.Time
@@ -101,11 +102,18 @@ func (s *Succession) settle(key requestKey, outcome diameter.Outcome) {
 	switch {
 	case b == nil:
 	case b.heir == nil:
-		b.outcome = &outcome
+		b.call, b.outcome = nil, &outcome
 	default:
 		delete(s.bequests, key)
 		go b.heir(outcome) // which takes its client's lock, and that comes before this one
 	}
+}
+
+// forget drops the bequest of a call that its heir has withdrawn.
+func (s *Succession) forget(key requestKey) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.bequests, key)
 }
 
 // claim returns a request's bequest, if it has one. The heir is told of an outcome that is not in it yet.
@@ -144,7 +152,7 @@ func (e *exchange) inherit() bool {
 	e.attempt.left()
 	e.startTx()
 	if b.outcome != nil {
-		e.returned(b.call, *b.outcome)
+		e.ended(*b.outcome)
 	}
 	return true
 }
