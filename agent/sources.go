@@ -128,5 +128,9 @@ func (a *assembly) retuneLiveCapture() error {
 func (a *assembly) liveOptions() capture.LiveOptions {
 	options := a.optionsThatFit(capture.FlowSize)
 	options.Store = a.deductor.ForCapture(options.Store)
-	return capture.LiveOptions{Options: options, Interfaces: a.Config.Collectors.Capture.Interfaces, Tap: a.pcn.captureTap()}
+	live := capture.LiveOptions{Options: options, Interfaces: a.Config.Collectors.Capture.Interfaces, Tap: a.pcn.captureTap()}
+	if a.Config.Subscribers != nil {
+		live.Subscribers = a.Config.Subscribers.Interfaces
+	}
+	return live
 }

@@ -28,6 +28,8 @@ type LiveOptions struct {
 	collectors.Options
 	// Interfaces are names or glob patterns.
 	Interfaces []string
+	// Subscribers are the interfaces that face subscribers, in the same form.
+	Subscribers []string
 	// Tap may be nil.
 	Tap Tap
 }
@@ -75,6 +77,7 @@ func OpenLive(options LiveOptions) (*Live, error) {
 	if err != nil {
 		return nil, err
 	}
+	l.sieve.subscribers = options.Subscribers
 	l.roster, err = openRoster(patterns, options.Alarms, l.log)
 	if err != nil {
 		return nil, errors.Join(err, l.sieve.close())
@@ -109,7 +112,7 @@ func (l *Live) Retune(options LiveOptions) error {
 
 // takeUp ends every flow if the settings differ, since a cache keeps its own.
 func (l *Live) takeUp(options *LiveOptions) {
-	l.tap = options.Tap
+	l.tap, l.sieve.subscribers = options.Tap, options.Subscribers
 	if settings := settingsOf(options.Options); settings != l.settings {
 		l.locked(func() {
 			l.cache.Flush()

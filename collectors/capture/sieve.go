@@ -29,6 +29,8 @@ type sieve struct {
 	watcher *intake.Watcher
 	survey  atomic.Pointer[intake.Survey]
 	floods  floods
+	// subscribers are the links that are never mirror ports.
+	subscribers links.Patterns
 	// senders is when each link last sent from another address than its own. That finds the
 	// macvlans of containers, which no survey lists.
 	senders map[sender]time.Time
@@ -36,8 +38,14 @@ type sieve struct {
 	now time.Time
 
 	doubts   *intake.Doubts
-	arrivals map[*intake.Intake]*intake.Arrivals
+	arrivals map[*intake.Intake]*arrivals
 	weighed  time.Time
+}
+
+type arrivals struct {
+	intake.Arrivals
+	// mirrors says that the link's frames for other hosts are metered.
+	mirrors bool
 }
 
 type sender struct {
@@ -52,7 +60,7 @@ func openSieve(alarms *alarm.Set) (*sieve, error) {
 	}
 	s := &sieve{
 		watcher: watcher, floods: floods{seed: maphash.MakeSeed()}, senders: make(map[sender]time.Time), now: time.Now(),
-		doubts: intake.NewDoubts(alarms), arrivals: make(map[*intake.Intake]*intake.Arrivals),
+		doubts: intake.NewDoubts(alarms), arrivals: make(map[*intake.Intake]*arrivals),
 	}
 	s.survey.Store(&survey)
 	return s, nil
@@ -97,21 +105,21 @@ func (s *sieve) noteSender(link *intake.Intake, source links.MAC) {
 }
 
 func (s *sieve) takesIn(link *intake.Intake, p *ring.Packet) bool {
-	arrivals := s.arrivals[link]
-	if arrivals == nil {
-		arrivals = new(intake.Arrivals)
-		s.arrivals[link] = arrivals
+	recent := s.arrivals[link]
+	if recent == nil {
+		recent = &arrivals{mirrors: link.MayBeMirror() && !s.subscribers.Match(link.Name)}
+		s.arrivals[link] = recent
 	}
-	arrivals.Frames++
+	recent.Frames++
 	destination := links.MAC(p.Data)
 	if !p.OtherHost || link.Takes(destination) {
 		return true
 	}
 	_, known := s.senders[sender{link.Index, destination}]
 	if !known {
-		arrivals.Ignored++
+		recent.Ignored++
 	}
-	return known
+	return known || recent.mirrors
 }
 
 func (s *sieve) keepHouse(now time.Time) {
@@ -121,8 +129,10 @@ func (s *sieve) keepHouse(now time.Time) {
 		return
 	}
 	s.weighed = now
-	for link, arrivals := range s.arrivals {
-		s.doubts.Weigh(link, *arrivals, now)
+	for link, recent := range s.arrivals {
+		if recent.mirrors {
+			s.doubts.Weigh(link, recent.Arrivals, now)
+		}
 	}
 	clear(s.arrivals)
 	s.doubts.Expire(now)

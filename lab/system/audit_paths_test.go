@@ -101,15 +101,14 @@ func TestCaptureTellsAStandbyGatewayFromAMirrorPort(t *testing.T) {
 	s.start("auto", source)
 	g.Up(topology.IPv4).Burst(200, 972)
 	s.awaitFault("frames_for_other_hosts", "ip link set dev lan0 promisc on")
-	s.expectBilledUDP(topology.Count{})
+	s.expectBilledUDP(topology.Count{Octets: 200_000, Packets: 200})
 
-	s.ip("link set dev lan0 promisc on")
-	s.start("auto", source)
+	s.start("auto", source, clientOn("lan0"))
 	g.Up(topology.IPv4).Burst(200, 972)
 	s.expectBilledUDP(topology.Count{Octets: 200_000, Packets: 200})
 
 	// As the active one of a pair, it takes those frames in.
-	s.ip("link set dev lan0 promisc off", "link add vrrp link lan0 address "+otherHostsMAC+" up type macvlan", "address add 198.18.1.254/32 dev vrrp")
+	s.ip("link add vrrp link lan0 address "+otherHostsMAC+" up type macvlan", "address add 198.18.1.254/32 dev vrrp")
 	g.Sysctl("net.ipv4.conf.all.rp_filter", "0")
 	g.Sysctl("net.ipv4.conf.vrrp.rp_filter", "0")
 	s.start("auto", source)

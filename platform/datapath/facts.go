@@ -20,7 +20,7 @@ const (
 	traitIFB traits = 1 << iota
 	traitTakesAll
 	traitUnrouted
-	traitPromiscuous
+	traitMayMirror
 	traitCarrier
 )
 
@@ -101,8 +101,8 @@ func factsOf(link *intake.Intake) factsEntry {
 	if !link.Routed {
 		entry.Traits |= traitUnrouted
 	}
-	if link.DeclaredMirror() {
-		entry.Traits |= traitPromiscuous
+	if link.DeclaredMirror() || link.MayBeMirror() {
+		entry.Traits |= traitMayMirror
 	}
 	return entry
 }

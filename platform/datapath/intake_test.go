@@ -120,26 +120,18 @@ func TestPathToAMirrorPortIsMetered(t *testing.T) {
 		g, s := newGateway(t, method, topology.OffloadsOff)
 		a := s.start("lan0")
 		sendToVirtualMAC(g)
+		var sent topology.Count
 		rig.Eventually(t, "the link is doubted", func() bool {
-			a.burstIgnored(g, 50)
+			g.Up(topology.IPv4).Burst(100, 972)
+			sent = sent.Plus(topology.Count{Octets: 100_000, Packets: 100})
 			return a.alarms.Raised(intake.AlarmMaybeMirror)
 		})
-		if flows := a.take(); len(flows) > 0 {
-			t.Errorf("a link on which the host routes had %+v", flows[0])
-		}
+		a.expect(exactly(sent.Octets, sent.Packets))
 
-		for round, change := range []struct {
-			commands string
-			traits   traits
-		}{
-			{"ip link set lan0 promisc on", traitPromiscuous},
-			{"ip link set lan0 promisc off\nip address flush dev lan0", traitUnrouted},
-		} {
-			g.Shell("%s", change.commands)
-			a.awaitFacts(s, "lan0", func(entry factsEntry) bool { return entry.Traits == change.traits })
-			g.Up(topology.IPv4).Burst(100, 972)
-			a.expect(exactly(uint64(round+1)*100_000, uint64(round+1)*100))
-		}
+		g.Shell("ip address flush dev lan0")
+		a.awaitFacts(s, "lan0", func(entry factsEntry) bool { return entry.Traits&traitUnrouted != 0 })
+		g.Up(topology.IPv4).Burst(100, 972)
+		a.expect(exactly(sent.Octets+100_000, sent.Packets+100))
 	})
 }
 

@@ -6,8 +6,8 @@ import (
 	"tallygate/platform/intake"
 )
 
-// doubtMirrors looks for mirror ports that are taken for a gateway's links. One that faces subscribers is
-// none. It is called with the Datapath locked.
+// doubtMirrors looks for a standby gateway's links that are taken for mirror ports. One that faces subscribers is
+// never taken so. It is called with the Datapath locked.
 func (d *Datapath) doubtMirrors() {
 	survey, now := *d.facts.survey.Load(), time.Now()
 	for index, p := range d.ports {

@@ -17,7 +17,7 @@ type SeenCount struct {
 // One that an ifb hands back counts once. The totals only grow while the link has a role, also across restarts. Nothing is billed from them.
 type SeenFrames struct {
 	Ingress, Egress SeenCount
-	// Ignored is the buffers of Ingress that were for other hosts, and so were not metered.
+	// Ignored is the buffers of Ingress that were for other hosts. Only a mirror port meters them.
 	Ignored uint64
 }
 

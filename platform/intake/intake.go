@@ -42,6 +42,10 @@ func (i *Intake) DeclaredMirror() bool { return i.Promiscuous && i.Kind != "brid
 // Mirror reports whether the link is there to watch other hosts' frames.
 func (i *Intake) Mirror() bool { return !i.Routed || i.DeclaredMirror() }
 
+// MayBeMirror reports whether nothing about the link itself explains frames for other hosts. They are
+// then metered unless it faces subscribers, since a mirror port can have an address too.
+func (i *Intake) MayBeMirror() bool { return i.Kind != "bridge" && !i.TakesAll && len(i.Stations) == 0 }
+
 // Survey has every link of a namespace, by index. It never changes once it is made.
 type Survey map[int]*Intake
 

@@ -53,7 +53,7 @@ func TestWhatALinkTakesInFollowsFromTheLinksAboveIt(t *testing.T) {
 func TestALinkIsDoubtedForAMinuteAfterMostOfItsFramesWereIgnored(t *testing.T) {
 	alarms := alarm.NewSet(slog.New(slog.DiscardHandler))
 	doubts, start := NewDoubts(alarms), time.Now()
-	plain := &Intake{Link: links.Link{Name: "eth1"}}
+	plain := &Intake{Link: links.Link{Name: "eth1"}, Routed: true}
 	expect := func(raised bool) {
 		t.Helper()
 		if alarms.Raised(AlarmMaybeMirror) != raised {

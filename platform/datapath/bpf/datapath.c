@@ -66,10 +66,8 @@ static __always_inline __u64 receive(struct __sk_buff *skb, struct packet *packe
 	// A flowtable forwards a frame whatever its address, and so may a station that is not known yet.
 	if (with_credit && roles & ROLE_CREDIT && !keep_from_routing(skb, packet))
 		return roles;
-	if (intake == INTAKE_MIRRORED)
-		return roles & ~ROLE_CREDIT;
 	count_ignored(skb);
-	return 0;
+	return intake == INTAKE_MIRRORED ? roles & ~ROLE_CREDIT : 0;
 }
 
 // Returns the roles that apply to a frame that leaves, and perhaps FLOOD_REFUSED.

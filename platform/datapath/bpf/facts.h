@@ -5,7 +5,7 @@ enum trait {
 	TRAIT_IFB = 1 << 0,
 	TRAIT_TAKES_ALL = 1 << 1, // frames for any address may go further, as on a bridge's port
 	TRAIT_UNROUTED = 1 << 2,
-	TRAIT_PROMISCUOUS = 1 << 3,
+	TRAIT_MAY_MIRROR = 1 << 3, // a mirror port, unless it faces subscribers
 	TRAIT_CARRIER = 1 << 4, // another link sends through it
 };
 

@@ -67,5 +67,5 @@ __noinline int judge_intake(struct __sk_buff *skb, __u64 ifindex, __u64 roles, _
 		return INTAKE_TAKEN;
 	if (facts->traits & TRAIT_UNROUTED)
 		return INTAKE_MIRRORED;
-	return facts->traits & TRAIT_PROMISCUOUS && !(roles & ROLE_CREDIT) ? INTAKE_MIRRORED : INTAKE_IGNORED;
+	return facts->traits & TRAIT_MAY_MIRROR && !(roles & ROLE_CREDIT) ? INTAKE_MIRRORED : INTAKE_IGNORED;
 }
