@@ -36,7 +36,8 @@ func TestAJumpKeepsOldIDsAndCountsAsNoRecords(t *testing.T) {
 		t.Errorf("the report is %+v", report)
 	}
 	s = openSpool(t, dir, 1<<30, billing)
-	if status := s.Status(); status.Records != 5 || status.Consumers[0].Pending != 5 {
+	status := s.Status()
+	if status.Records != 5 || status.Consumers[0].Pending != 5 {
 		t.Errorf("the status is %+v", status)
 	}
 	records, end := unread(t, s, "billing")
@@ -49,7 +50,8 @@ func TestAJumpKeepsOldIDsAndCountsAsNoRecords(t *testing.T) {
 	ended, cancel := context.WithCancel(t.Context())
 	cancel()
 	rig.Check(t, s.Cursor("billing").Await(ended, head, nil))
-	if status := s.Status(); status.Records != 0 || status.Consumers[0].Skipped != 0 {
+	status = s.Status()
+	if status.Records != 0 || status.Consumers[0].Skipped != 0 {
 		t.Errorf("after delivery the status is %+v", status)
 	}
 }
@@ -99,7 +101,8 @@ func TestAJumpIsNotSkippedRecords(t *testing.T) {
 	for range 50 {
 		rig.Check(t, s.Commit(flowUpdate(10)))
 	}
-	if archive := s.Status().Consumers[0]; archive.Skipped == 0 || archive.Skipped+archive.Pending != 501 {
+	archive := s.Status().Consumers[0]
+	if archive.Skipped == 0 || archive.Skipped+archive.Pending != 501 {
 		t.Errorf("of 501 records: %+v", archive)
 	}
 }

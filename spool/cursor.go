@@ -42,7 +42,8 @@ func (c *Cursor) Await(ctx context.Context, position uint64, stopped <-chan stru
 		c.spool.mu.Lock()
 		q, committed := c.spool.durable, c.spool.committed
 		c.spool.mu.Unlock()
-		if index := q.indexOf(c.name); index < 0 || q.boundaries.Count(q.places[index].position, position) == 0 {
+		index := q.indexOf(c.name)
+		if index < 0 || q.boundaries.Count(q.places[index].position, position) == 0 {
 			return nil
 		}
 		if over {

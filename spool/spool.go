@@ -108,7 +108,8 @@ func Open(options Options) (*Spool, error) {
 		committed: make(chan struct{}),
 	}
 	s.broken, s.markBroken = context.WithCancelCause(context.Background())
-	if s.db, err = openFile(s.path, options.Log); err != nil {
+	s.db, err = openFile(s.path, options.Log)
+	if err != nil {
 		return nil, errors.Join(describe(s.path, err), lock.Close())
 	}
 	if err := s.view(s.loadQueue); err != nil {

@@ -42,8 +42,10 @@ type socketCallerKey struct{}
 // withSocketCaller trusts whoever could open the socket.
 func withSocketCaller(ctx context.Context, conn net.Conn) context.Context {
 	who := caller{"a process on the socket", local}
-	if socket, ok := conn.(*socketConn); ok {
-		if peer, err := transport.PeerOf(socket.UnixConn); err == nil {
+	socket, ok := conn.(*socketConn)
+	if ok {
+		peer, err := transport.PeerOf(socket.UnixConn)
+		if err == nil {
 			who.name = fmt.Sprintf("uid %d, pid %d", peer.UID, peer.PID)
 		}
 	}

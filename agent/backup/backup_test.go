@@ -107,7 +107,8 @@ func TestABackupIsOfOneCommit(t *testing.T) {
 	rig.Check(t, Write(archive, from, open))
 	restored, err := Restore(archive, to)
 	rig.Check(t, err)
-	if later := 20_000 + uint64(commits) - restored.Records; restored.Records < 20_000 || later < 10 || recordsIn(t, to) != restored.Records {
+	later := 20_000 + uint64(commits) - restored.Records
+	if restored.Records < 20_000 || later < 10 || recordsIn(t, to) != restored.Records {
 		t.Errorf("%d records are restored, after %d commits during the backup", restored.Records, commits)
 	}
 }

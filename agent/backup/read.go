@@ -101,7 +101,8 @@ func read(from io.Reader, take func(name string, mode fs.FileMode, content io.Re
 
 func readVersion(archive *tar.Reader) error {
 	header, err := archive.Next()
-	if _, unreadable := errors.AsType[*fs.PathError](err); unreadable {
+	_, unreadable := errors.AsType[*fs.PathError](err)
+	if unreadable {
 		return err
 	}
 	if err != nil || header.Name != versionEntry {

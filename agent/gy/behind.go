@@ -21,7 +21,8 @@ func (a *cca) leavesOpen() bool {
 		return true
 	}
 	for _, credit := range fields(a, creditControl, a.ownAVPs()) {
-		if _, granted := field(a, grantedUnits, credit); granted {
+		_, granted := field(a, grantedUnits, credit)
+		if granted {
 			return true
 		}
 	}

@@ -46,7 +46,8 @@ func TestVerdicts(t *testing.T) {
 	} {
 		e := evidence{lineage: lineage{Spool: 1, Generation: 2}, progress: agreeing.Progress, boot: 3, place: 4}
 		c.change(&e)
-		if got := e.verdict(); got != c.want {
+		got := e.verdict()
+		if got != c.want {
 			t.Errorf("%s: the state is %v, want %v", name, got, c.want)
 		}
 	}
@@ -55,7 +56,8 @@ func TestVerdicts(t *testing.T) {
 func TestARuntimeWitnessIsOneAgentsAndItsCopyIsVoid(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "run", "control.sock"+Suffix)
 	noted := testimony{Version: testimonyVersion, Spool: 1}
-	if size := len(noted.encode()); size != datapath.WitnessSize {
+	size := len(noted.encode())
+	if size != datapath.WitnessSize {
 		t.Fatalf("a testimony has %d bytes", size)
 	}
 	restart := func(want testimony) {

@@ -190,7 +190,8 @@ func (s *simulation) advance(index int) {
 		}
 	}
 	s.exchanges = slices.Delete(s.exchanges, index, index+1)
-	if q := s.server.quotas[quotaKey(e.Request)]; q != nil && e.Code == codec.CodeAccessRequest {
+	q := s.server.quotas[quotaKey(e.Request)]
+	if q != nil && e.Code == codec.CodeAccessRequest {
 		if q.told > 0 && e.limit > q.told {
 			s.events.Add("refills")
 		}

@@ -271,7 +271,8 @@ func (l *Ledger) admitSender(event datapath.Event) {
 		if l.holderOf(event.Address) != nil || l.withID(subscriber.ID) != nil {
 			return
 		}
-		if err := l.admit(subscriber, requested, nil); err != nil {
+		err := l.admit(subscriber, requested, nil)
+		if err != nil {
 			l.log.Warn("cannot admit the sender of a packet", "address", subscriber.ID, "error", err)
 		}
 	})

@@ -27,7 +27,8 @@ func TakeLastReading(store spool.Store, remains datapath.Remains) (map[datapath.
 	}
 	var update spool.Update
 	err = remains.ReadAll(func(handle datapath.Handle, reading *datapath.Reading) {
-		if a, found := accounts[handle]; found && !stale && a.phase < ended && a.movedSinceCheckpoint(reading) {
+		a, found := accounts[handle]
+		if found && !stale && a.phase < ended && a.movedSinceCheckpoint(reading) {
 			(&step{account: a.account, now: instant{reading.Time, time.Now()}, reading: reading}).takeCheckpoint()
 			update.Put(accountTable, accountKey(handle), compact.Append(a.state, a.codeCheckpoint))
 		}

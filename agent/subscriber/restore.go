@@ -274,7 +274,8 @@ func (l *Ledger) reconcileStatic() {
 	}
 	for _, subscriber := range l.options.Static {
 		subscriber.Source = SourceStatic
-		if err := l.admit(&subscriber, configured, nil); err != nil {
+		err := l.admit(&subscriber, configured, nil)
+		if err != nil {
 			l.round.err = fmt.Errorf("the static subscriber %s: %w", subscriber.ID, err)
 			return
 		}

@@ -24,7 +24,8 @@ func TestAStaleCheckpointPassesOverOnlyTheTableThatWasBeingBilled(t *testing.T) 
 	rig.Check(t, s.open().stop())
 	killWhileBilling()
 	rig.Check(t, s.open().stop())
-	if got := s.billed().Octets; got != 11_000 {
+	got := s.billed().Octets
+	if got != 11_000 {
 		t.Errorf("billed %d octets, want all but the first 1,000 of 12,000", got)
 	}
 }

@@ -72,7 +72,8 @@ func (w *world) falseAlarms() (lines []string) {
 	restores := 0
 	for _, process := range w.agent.all {
 		for _, match := range raisedAlarm.FindAllStringSubmatch(process.Stderr(), -1) {
-			switch name := alarm.Name(match[1]); {
+			name := alarm.Name(match[1])
+			switch {
 			case name == hostaudit.AlarmForeignProgram && w.agent.overtaken[process] > 1:
 				w.tally.add("alarms for a foreign program that came back", 1)
 			case name == "state_restored" && w.agent.restored[process]:

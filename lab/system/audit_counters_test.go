@@ -34,7 +34,8 @@ func TestAuditWarnsOfPacketsThatOnlyTheLinkCounted(t *testing.T) {
 		s.start(attach, kernelOnLAN)
 		s.sendPastTheQueue(400)
 		s.awaitFault("link_counters_differ", "lan0 has sent about")
-		if gaps := gapsIn(s.stored()); len(gaps) > 0 {
+		gaps := gapsIn(s.stored())
+		if len(gaps) > 0 {
 			t.Errorf("gaps: %+v", gaps)
 		}
 	})
@@ -83,7 +84,8 @@ func TestAuditIsQuietThroughKillsFlapsAndReloads(t *testing.T) {
 		s.agent = s.StartAgent()
 		carryOn()
 		s.expectNoAuditAlarm()
-		if gaps := gapsIn(s.stored()); len(gaps) > 0 {
+		gaps := gapsIn(s.stored())
+		if len(gaps) > 0 {
 			t.Errorf("gaps: %+v", gaps)
 		}
 	})

@@ -74,7 +74,8 @@ func testGuardOfAPort(t *testing.T, attach string) {
 	toNeighbour.UDP(1, 1)
 	s.agent.Stop()
 	s.Launch("detach", "-c", s.Config()).Succeed()
-	if tables := g.Run("nft", "list tables"); strings.Contains(tables, "tallygate") {
+	tables := g.Run("nft", "list tables")
+	if strings.Contains(tables, "tallygate") {
 		t.Errorf("detach left: %s", tables)
 	}
 }
@@ -114,7 +115,8 @@ func TestGuardHoldsALinkThatBringsAnOldIndex(t *testing.T) {
 		s.ip("link del lan7")
 		moveLAN(elsewhere, g.Namespace)
 		s.raiseLAN("lan0")
-		if index := g.Link("lan0").Attrs().Index; index != g.LAN.Index {
+		index := g.Link("lan0").Attrs().Index
+		if index != g.LAN.Index {
 			t.Fatalf("lan0 came back with the index %d", index)
 		}
 		s.expectNothingRouted(topology.IPv4)

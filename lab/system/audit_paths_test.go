@@ -85,7 +85,8 @@ func TestCaptureOnABridge(t *testing.T) {
 		for _, family := range topology.Families {
 			g.Down(family).UDP(50, 972).Send(2, 5000)
 		}
-		if flooded := g.Link("lan3").Attrs().Statistics.TxPackets; flooded < 100 {
+		flooded := g.Link("lan3").Attrs().Statistics.TxPackets
+		if flooded < 100 {
 			t.Errorf("only %d frames were flooded", flooded)
 		}
 		s.expectBilledUDP(g.Total())
@@ -169,7 +170,8 @@ func TestAuditFindsAFreeUplinkToAForwardedPort(t *testing.T) {
 			before := s.show("alice")
 			send(50)
 			after := s.show("alice")
-			if got := after.Octets() - before.Octets(); got != 50_000 {
+			got := after.Octets() - before.Octets()
+			if got != 50_000 {
 				t.Errorf("%d octets of 50000 are charged once the port is known", got)
 			}
 		})

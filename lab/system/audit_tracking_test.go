@@ -25,7 +25,8 @@ func TestAuditKeepsTrackingOnAfterAFlush(t *testing.T) {
 
 	g.Run("sh", "-ec", s.diagnosis("conntrack_tracking").Mend)
 	s.awaitCalm()
-	if tables := g.Run("nft", "list tables"); strings.Contains(tables, "tallygate") {
+	tables := g.Run("nft", "list tables")
+	if strings.Contains(tables, "tallygate") {
 		t.Errorf("left behind: %s", tables)
 	}
 	s.expect(s.stored(), topology.Count{Octets: 600_000, Packets: 600}, 1)
@@ -39,7 +40,8 @@ func TestAuditSaysThatNothingWasEverTracked(t *testing.T) {
 	g.Run("nft", "flush ruleset")
 	s.start("auto", "collectors: {conntrack: {}}")
 	from := time.Now().UnixMilli()
-	if raised := s.alarms(); len(raised) != 1 || !strings.Contains(raised[0].Detail, "nothing is metered") {
+	raised := s.alarms()
+	if len(raised) != 1 || !strings.Contains(raised[0].Detail, "nothing is metered") {
 		t.Errorf("at the start: %+v", raised)
 	}
 	g.Run("nft", "table ip t { chain c { ct state new; notrack; }; }")

@@ -78,7 +78,8 @@ func testFlowtableOnAPort(t *testing.T) {
 
 	// The cure that the alarm gives takes no shortcut past the bridge.
 	s.addFlowtable("br0, wan0")
-	if got := charged(exchange(s.offloadedFlow())); got != 40_000 {
+	got := charged(exchange(s.offloadedFlow()))
+	if got != 40_000 {
 		t.Errorf("with a flowtable on the bridge, %d octets of 40000 are charged", got)
 	}
 	s.expectNoAuditAlarm()
@@ -87,7 +88,8 @@ func testFlowtableOnAPort(t *testing.T) {
 	s.addFlowtable("lan0, wan0")
 	from := time.Now().UnixMilli()
 	flow := s.offloadedFlow()
-	if got := charged(exchange(flow)); got != 0 {
+	got = charged(exchange(flow))
+	if got != 0 {
 		t.Errorf("%d octets are charged, so the flowtable takes no shortcut", got)
 	}
 	mend := s.awaitFault("flowtable_bypass", "inet fw ft", "br0 in place of lan0")
@@ -106,7 +108,8 @@ func testFlowtableOnAPort(t *testing.T) {
 	flow = s.offloadedFlow()
 	g.Run("sh", "-ec", mend)
 	s.awaitCalm()
-	if got := charged(exchange(flow)); got != 40_000 {
+	got = charged(exchange(flow))
+	if got != 40_000 {
 		t.Errorf("after %s, %d octets of 40000 are charged", mend, got)
 	}
 	expectGapOver(t, s.stored(), from, until)

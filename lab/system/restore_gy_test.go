@@ -73,7 +73,8 @@ func (s restoreGy) finish(reboots bool) {
 		rig.Check(s.t, json.Unmarshal([]byte(r.Line), &usage))
 		billed += usage.UplinkOctets
 	}
-	if delivered, held := s.Gateway.Total().Octets, s.account(); held.Used.Total != delivered || billed != delivered || held.Reserved != 0 {
+	delivered, held := s.Gateway.Total().Octets, s.account()
+	if held.Used.Total != delivered || billed != delivered || held.Reserved != 0 {
 		s.t.Errorf("%d octets were delivered; the usage records have %d, and the OCS %+v", delivered, billed, held)
 	}
 }
@@ -87,11 +88,13 @@ func TestGyStaleStateClosesItsSessionAndReportsNothingAgain(t *testing.T) {
 		s.report()
 	}
 	s.finish(false)
-	if faults := s.Bank.Faults(); len(faults) > 0 {
+	faults := s.Bank.Faults()
+	if len(faults) > 0 {
 		t.Errorf("the OCS found faults: %q", faults)
 	}
 	requests := s.server.Requests()
-	if first, last := requests[0].AVPs.Number(avp.OriginStateID), requests[len(requests)-1].AVPs.Number(avp.OriginStateID); last <= first {
+	first, last := requests[0].AVPs.Number(avp.OriginStateID), requests[len(requests)-1].AVPs.Number(avp.OriginStateID)
+	if last <= first {
 		t.Errorf("Origin-State-Id went from %d to %d", first, last)
 	}
 }
@@ -145,14 +148,16 @@ func TestGySessionOutlivesAMoveOfTheStateFolder(t *testing.T) {
 	text, err := os.ReadFile(s.Config())
 	rig.Check(t, err)
 	s.Write("tallygate.yaml", bytes.Replace(text, []byte("state_dir: state"), []byte("state_dir: moved"), 1))
-	if refused := s.Launch("run", "-c", s.Config()); refused.Wait() != 1 {
+	refused := s.Launch("run", "-c", s.Config())
+	if refused.Wait() != 1 {
 		t.Fatalf("beside the old folder the agent said: %s", refused.Stderr())
 	}
 	rig.Check(t, os.RemoveAll(s.Path("state")))
 	s.agent = s.StartAgent()
 	s.send(5)
 	s.report()
-	if held := s.account(); held.Session != session || held.Used.Total != 35_000 || raisesRestored(s.Site.Site) {
+	held := s.account()
+	if held.Session != session || held.Used.Total != 35_000 || raisesRestored(s.Site.Site) {
 		t.Errorf("the OCS has %+v, and the alarms are %+v", held, s.Status().Alarms)
 	}
 }

@@ -35,7 +35,8 @@ func TestPrepaidStaleStateLeavesTheServersTotals(t *testing.T) {
 		return len(stops) == 2 && !open && s.Status().RADIUS.Accounting.Waiting == 0
 	})
 	stops = s.server.Records(freeradius.User, "Stop")
-	if left := s.server.Balance(freeradius.User); left != balance-70_000 || stops[0].Input+stops[1].Input != 70_000 {
+	left := s.server.Balance(freeradius.User)
+	if left != balance-70_000 || stops[0].Input+stops[1].Input != 70_000 {
 		t.Errorf("after 70,000 octets the balance is %d, and the Stops are %+v", left, stops)
 	}
 }

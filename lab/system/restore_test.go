@@ -81,18 +81,21 @@ func restoreSource(t *testing.T, section string, reboots bool) {
 	}
 	site.CopyFolder(site.Path("copy"), site.Path("state"))
 	agent = site.StartAgent()
-	if raised := raisesRestored(site); raised == reboots {
+	raised := raisesRestored(site)
+	if raised == reboots {
 		t.Errorf("the alarms are %+v", site.Status().Alarms)
 	}
 	flow.Send(40, 972)
 	billAll(site, agent)
 
 	records := site.Records(restoreBills)
-	if got := records.Traffic(); got != g.Total() || got.Octets != 70_000 {
+	got := records.Traffic()
+	if got != g.Total() || got.Octets != 70_000 {
 		t.Errorf("billed %+v of %+v", got, g.Total())
 	}
 	wantIdentities(t, records, 2)
-	if gaps := restoreGaps(records); (gaps == 0) != reboots || gaps > 1 {
+	gaps := restoreGaps(records)
+	if (gaps == 0) != reboots || gaps > 1 {
 		t.Errorf("%d gaps of a restore in %+v", gaps, records.Overflows())
 	}
 }

@@ -31,7 +31,8 @@ func TestAStartRemovesTheLinkOfAnUnfinishedMove(t *testing.T) {
 		a = s.claim("lan0")
 		g.Up(topology.IPv4).UDP(3, 10).Reply(1, 10)
 		a.expect(g.Total)
-		if programs := s.programsOn("lan0"); len(programs) != 2 || a.flows.Continuous() == isTCX {
+		programs := s.programsOn("lan0")
+		if len(programs) != 2 || a.flows.Continuous() == isTCX {
 			t.Errorf("programs: %v; continuous: %t", programs, a.flows.Continuous())
 		}
 	})

@@ -203,7 +203,8 @@ func TestPathOfAFloodedPacketIsChargedOnce(t *testing.T) {
 		g.Down(topology.IPv4).Burst(30, 972)
 		rig.Eventually(t, "the rest is refused", func() bool { return k.counters().NoCredit == refused+20 })
 		k.expectDelivered(g.Total)
-		if copies := sentToOthers() - before; copies != 3*10 {
+		copies := sentToOthers() - before
+		if copies != 3*10 {
 			t.Errorf("the other ports sent %d copies of 10 packets", copies)
 		}
 	})

@@ -59,7 +59,8 @@ func upload(t *testing.T, from *topology.Namespace, network string, to netip.Add
 		}
 	}()
 	return func() {
-		if stream, isStream := conn.(*net.TCPConn); isStream {
+		stream, isStream := conn.(*net.TCPConn)
+		if isStream {
 			_ = stream.SetLinger(0) // so that nothing is sent again later
 		}
 		_ = conn.Close()
@@ -76,7 +77,8 @@ func (k *keeper) expectStopAtGrant(t *testing.T, g *topology.Gateway, network st
 	used := k.awaitExhaustion()
 	stop()
 	rig.Eventually(t, "the payload has arrived", func() bool { return received.octets.Load()-before > used.UplinkOctets/2 })
-	if got := received.octets.Load() - before; got > used.UplinkOctets || used.Octets() > relayGrant {
+	got := received.octets.Load() - before
+	if got > used.UplinkOctets || used.Octets() > relayGrant {
 		t.Errorf("%d octets reached %s by %s, and %+v were charged", got, to, network, used.Counts)
 	}
 }

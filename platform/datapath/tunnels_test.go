@@ -104,7 +104,8 @@ func testIPsecPolicies(t *testing.T) {
 	const ethernetHeader = 14
 	after := g.Link("lan0").Attrs().Statistics
 	k.expect(exactly(after.RxBytes+after.TxBytes-before.RxBytes-before.TxBytes-7*ethernetHeader, 7))
-	if used := k.usage(0); used.UplinkOctets != 5000 {
+	used := k.usage(0)
+	if used.UplinkOctets != 5000 {
 		t.Errorf("charged %+v", used.Counts)
 	}
 }

@@ -81,7 +81,8 @@ func Open(options Options) (*Firewall, error) {
 	if !options.needTable() {
 		return f, Remove(options.Owner)
 	}
-	if err := options.Owner.MayTake(signer(ownTable)); err != nil {
+	err := options.Owner.MayTake(signer(ownTable))
+	if err != nil {
 		return nil, fmt.Errorf("the nftables table inet %s: %w", tableName, err)
 	}
 	if options.RedirectAtOnce || len(kernelRules(ownTable, redirectChainName)) > 0 { // the kernel may be redirecting someone

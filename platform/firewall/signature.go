@@ -23,7 +23,8 @@ func signature(self owner.Owner) []byte {
 // signer returns the owner of a table that is in the kernel, or "".
 func signer(t *nftables.Table) owner.Owner {
 	for _, name := range []string{responderChainName, guardChainName} {
-		if rules := kernelRules(t, name); len(rules) > 0 {
+		rules := kernelRules(t, name)
+		if len(rules) > 0 {
 			comment, _ := userdata.GetString(rules[0].UserData, userdata.TypeComment)
 			return owner.Owner(comment)
 		}

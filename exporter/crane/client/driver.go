@@ -54,7 +54,8 @@ func newDriver(session Session, options Options) (*driver, error) {
 	}
 	head, _ := d.spool.Head()
 	log := logs.Throttled(options.Log).With("session", session.ID)
-	if d.machine, err = newMachine(time.Now(), session, saved, head, d.spool.Boundaries(), log); err != nil {
+	d.machine, err = newMachine(time.Now(), session, saved, head, d.spool.Boundaries(), log)
+	if err != nil {
 		return nil, err
 	}
 	d.config = d.machine.Session
