@@ -40,7 +40,7 @@ type account struct {
 	candidacy candidacy
 	// admitted is about this stay, and known about any.
 	admitted, known bool
-	// overdrawn says that a stay ended on the allowance, and that no server has answered since.
+	// overdrawn says that a stay ended on the allowance or was refused out of turn, and that no server has answered since.
 	overdrawn bool
 	cause     Cause
 	reason    string
@@ -292,6 +292,7 @@ func (s *step) moveOn() {
 	if s.refusedOutOfTurn() && !s.leaving && s.successor == nil {
 		s.begin(s.subscriber, s.catalog.schemeOf(s.subscriber.Policy))
 		s.turn = &turn{since: s.now.boot, second: true}
+		s.overdrawn = true
 		return
 	}
 	if s.candidacy == requested && s.successor == nil {

@@ -114,3 +114,14 @@ func TestANewSessionWaitsWhileItsReportMovesUpALongQueue(t *testing.T) {
 		}
 	})
 }
+
+func TestTheSecondTryOfARefusedUserGetsNoAllowance(t *testing.T) {
+	arrangement{policy: sub.Policy{Allowance: sub.Allowance{Octets: 1000}}}.run(t, func(t *testing.T, b *bench) {
+		final, _ := b.overtake()
+		b.refuse()
+		final.Answer(sub.Answer{})
+		b.expect(sub.Initial).Overdue("no answer")
+		b.expectSilence()
+		same(t, "passed", b.drain(web), 0)
+	})
+}
