@@ -178,7 +178,7 @@ func (s *simulation) finish() {
 		s.socket.carry(len(s.socket.messages), true)
 		s.pass(300 * time.Millisecond)
 	}
-	for rounds := 0; rounds < 5 || s.spool.position < s.spool.head; rounds++ {
+	for rounds := 0; rounds < 5 || s.spool.position < s.spool.head || !s.agent.session.accepted; rounds++ {
 		if run(); rounds > 1000 {
 			s.fail("the cursor is stuck at %d of %d", s.spool.position, s.spool.head)
 		}

@@ -19,7 +19,7 @@ func TestOnLinux61(t *testing.T) {
 	if !vm.Inside() {
 		vm.Rerun(t, vm.Options{
 			Run:  ".",
-			Skip: "^TestBuild|^TestPath", // the first needs the compiler, and the others have a machine of their own
+			Skip: "^TestBuild|^TestPath", // the first needs the compiler, and the others are for the next test
 			Modules: []string{
 				"veth", "tun", "bridge", "br_netfilter", "nft_masq", "vxlan", "8021q", "pppoe", "ip_gre", "crc32c_generic", "nf_tables",
 				"sch_ingress", "cls_bpf", "cls_u32", "nft_chain_nat", "nft_redir", "nft_ct", "nft_reject_inet", "nf_conntrack_netlink",
@@ -32,11 +32,11 @@ func TestOnLinux61(t *testing.T) {
 	t.Run("GRE", testGRE)
 }
 
-// The tests of the ways that a packet can take through a gateway would not fit in the time of the other machine.
+// Of the ways that a packet can take through a gateway, these depend most on the kernel. They have a machine of their own.
 func TestPathsOnLinux61(t *testing.T) {
 	if !vm.Inside() {
 		vm.Rerun(t, vm.Options{
-			Run: "^TestPath",
+			Run: "^TestPath(sOnLinux61|Through|ToAProxyUnder|ToAStandby|OfAFlooded)",
 			Modules: []string{
 				"veth", "bridge", "br_netfilter", "macvlan", "ifb", "crc32c_generic",
 				"sch_ingress", "sch_tbf", "sch_htb", "cls_bpf", "cls_u32", "act_mirred",
