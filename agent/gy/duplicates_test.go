@@ -362,3 +362,44 @@ func (w *world) removeAll(ids []string) {
 		rig.Check(w.t, err)
 	}
 }
+
+// A relay also says 3002 when it has lost a server that has the request.
+func TestUsageThatARelayCouldNotConfirmIsNotSentAgain(t *testing.T) {
+	for _, handling := range gy.Handlings {
+		againstUnkind(t, setup{change: func(o *gy.Options) { o.DebitsDuplicates, o.Handling, o.Failover = true, handling, true }}, func(w *world) {
+			w.add()
+			w.edit(func(_ *ocs.Request, a *ocs.Answer) {
+				*a = ocs.Answer{Result: 3002}
+				w.behave()
+			})
+			w.expectPassed(web, 10, 1000)
+			w.pass(time.Minute)
+			w.remove()
+			w.pass(time.Minute)
+			w.expectSettled()
+			w.expectDoubt(true)
+		})
+	}
+}
+
+func TestUsageThatNeverLeftIsBilledOrLoggedAfterTheKeyIsSwitched(t *testing.T) {
+	for _, before := range []bool{true, false} {
+		var options *gy.Options
+		againstUnkind(t, setup{change: func(o *gy.Options) { options, o.DebitsDuplicates = o, before }}, func(w *world) {
+			w.add()
+			w.expectPassed(web, 4, 400)
+			w.ocs.Stop()
+			w.pass(time.Second)
+			w.remove()
+			options.DebitsDuplicates = !before
+			w.restart()
+			w.reviveOCS()
+			w.pass(5 * time.Minute)
+			// Only a ledger that sends once notes that a report has not left. Without that note it is in doubt.
+			w.expectDoubt(!before)
+			if before {
+				w.expectSettled()
+			}
+		})
+	}
+}
